@@ -1,6 +1,5 @@
 import { hasCode, toPackvaultError } from "../base/errors.ts";
 import { count, printable } from "../base/text.ts";
-import type { LfsPointer } from "../git/lfs-pointer.ts";
 import { infiniteDepth, type Listing, type Remote } from "../remote/remote.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
 import { Attempts } from "./fetch/attempts.ts";
@@ -10,6 +9,7 @@ import type { Tally } from "./fetch/run.ts";
 import { displacedRefs, select, type Selection } from "./fetch/select.ts";
 import type { Outcome } from "./fetch/snapshot.ts";
 import { adoptSource, withRemote } from "./fetch/source.ts";
+import { updateLfs } from "./fetch/update-lfs.ts";
 import { type Handle, withHandle } from "./handle.ts";
 import type { ArchiveOptions } from "./options.ts";
 import { publish } from "./publish.ts";
@@ -168,20 +168,12 @@ class Archiver {
     );
   }
 
-  private async updateLfs(): Promise<void> {
-    const { handle, tally } = this;
-    const wanted = [...handle.state.lfs].filter(
-      ([, { state }]) => state === "missing" || state === "skipped",
-    );
-    if (wanted.length === 0) return;
-    // Objects that failed before go last, so that they cannot use up the time of every run.
-    wanted.sort(([, a], [, b]) => Number("reason" in a) - Number("reason" in b));
-    const pointers = wanted.map(([oid, { size }]): LfsPointer => ({ oid, size }));
-    const { fetchLfs } = await import("./fetch/lfs.ts");
-    await fetchLfs(handle, this.repository, this.options, pointers, ({ size }) => {
+  private updateLfs(): Promise<void> {
+    const { received } = this.tally;
+    return updateLfs(this.handle, this.repository, this.options, this.status, ({ size }) => {
       this.attempts.hasProgressed = true;
-      tally.received.lfsObjects++;
-      tally.received.lfsBytes += size;
+      received.lfsObjects++;
+      received.lfsBytes += size;
     });
   }
 

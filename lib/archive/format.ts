@@ -22,6 +22,8 @@ export interface RefUpdate {
   new: Oid | null;
   peeled?: Oid;
   forced?: true;
+  /** The ref left because a refspec excludes it, whether or not the source still has it. */
+  excluded?: true;
 }
 
 export type LfsRecord = { size: number } & (

@@ -9,6 +9,8 @@ export interface RefChange {
   kind: "new" | "fast-forward" | "forced" | "deleted" | "updated";
   old: Oid | null;
   new: Oid | null;
+  /** A `deleted` ref that left because a refspec excludes it. The source may still have it. */
+  excluded?: true;
 }
 
 /** Something that the source refers to and the archive lacks. */
@@ -185,6 +187,11 @@ export interface ArchiveStatus {
   };
   /** Set during a fetch. Found by a later run, it means that this one was killed or got nowhere. */
   fetching?: { since: string; owner?: string; steps: number; stalls: number };
+  /**
+   * `true` once every pack has been searched for all the LFS pointers that git-lfs accepts. Until then, the
+   * packs that have been. An earlier release overlooked some, and left this field out.
+   */
+  pointersScanned?: true | string[];
   /** What an unfinished verification has already checked. */
   verifying?: { since: string; packs: string[]; lfsUpTo: string; stalls: number };
 }
