@@ -46,15 +46,16 @@ export class Child {
     });
   }
 
+  /** Sends a request. */
   write(bytes: Buffer | string): void {
+    this.watchdog.restart();
     this.process.stdin.write(bytes);
   }
 
   /** The program's output. If it fails, its own words are thrown at the end. */
   async *output(): AsyncGenerator<Buffer> {
-    const chunks: AsyncIterator<Buffer> = this.process.stdout[Symbol.asyncIterator]();
     try {
-      for (let next; !(next = await this.watchdog.wait(chunks.next())).done;) yield next.value;
+      yield* this.watchdog.watch(this.process.stdout);
     } catch (error) {
       if (error instanceof PackvaultError) throw error;
       throw new PackvaultError("network", `the connection to ${this.peer} was closed`, { cause: error });

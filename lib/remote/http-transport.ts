@@ -91,5 +91,10 @@ async function channelOf(reply: HttpReply): Promise<Channel> {
     reply.abandon();
     throw signInPage(reply.url);
   }
-  return { packets, release: () => reply.release(), abandon: () => reply.abandon() };
+  return {
+    packets,
+    watchdog: reply.watchdog,
+    release: () => reply.release(),
+    abandon: () => reply.abandon(),
+  };
 }

@@ -1,8 +1,10 @@
+import { defaultLimits, limitError } from "../base/limits.ts";
 import { printable } from "../base/text.ts";
 import { flushPacket, PacketReader } from "../git/pkt-line.ts";
 import { Child } from "./child.ts";
 import { uploadPackCommand, type Command } from "./command.ts";
 import type { RemoteOptions } from "./remote.ts";
+import { minLineBytes } from "./reply.ts";
 import type { Repository } from "./repository.ts";
 import type { Channel, Transport } from "./transport.ts";
 
@@ -55,7 +57,16 @@ export class ProcessTransport implements Transport {
 
   private async startPastAdvertisement(): Promise<Session> {
     const session = await this.start();
-    while ((await session.packets.readScattered()).kind === "data");
+    const { limits = defaultLimits } = this.options;
+    try {
+      for (let bytes = 0, packet; (packet = await session.packets.read()).kind === "data";) {
+        bytes += Math.max(packet.payload.length, minLineBytes);
+        if (bytes > limits.maxReplyBytes) throw limitError("maxReplyBytes", limits, "the server's reply");
+      }
+    } catch (error) {
+      void this.stop(session.child);
+      throw error;
+    }
     return session;
   }
 
@@ -67,7 +78,13 @@ export class ProcessTransport implements Transport {
       if (isKept && !this.idle) this.idle = session;
       else void this.stop(session.child);
     };
-    return { packets: session.packets, release: async () => end(servesAgain), abandon: () => end(false) };
+    const { packets, child } = session;
+    return {
+      packets,
+      watchdog: child.watchdog,
+      release: async () => end(servesAgain),
+      abandon: () => end(false),
+    };
   }
 
   /** A flush tells upload-pack that nothing more is wanted, so that it logs no error. */

@@ -27,6 +27,7 @@ export interface RemoteOptions {
   uploadPack?: string;
   /** The highest protocol version to ask for. Default: 2. */
   protocolVersion?: 0 | 2;
+  /** How long a transfer may be silent or too slow. Default: `GIT_HTTP_LOW_SPEED_TIME`, or 60 seconds. */
   stallTimeoutMs?: number;
   /** The first pause between retries, which then doubles. */
   retryDelayMs?: number;

@@ -1,6 +1,6 @@
 import { PackvaultError } from "../base/errors.ts";
 import type { Report } from "../base/events.ts";
-import { limitError, type Limits } from "../base/limits.ts";
+import { limitError, MiB, type Limits } from "../base/limits.ts";
 import { printable } from "../base/text.ts";
 import { chomp, delimiterPacket, flushPacket } from "../git/pkt-line.ts";
 import { decodeRefName } from "../git/ref-name.ts";
@@ -21,6 +21,14 @@ export type Line = string | typeof flush | typeof delimiter;
 
 const band = { pack: 1, progress: 2, error: 3 };
 const maxProgressLength = 4096;
+/** Progress past this much is read but not decoded or shown. Each line counts as `minLineBytes` more. */
+const maxShownBytes = MiB;
+
+// A packet takes time to read however short it is, so each counts as at least this much towards `maxReplyBytes`.
+/** No line that names a ref is shorter. */
+export const minLineBytes = 48;
+/** For keepalives and progress. The default limit then allows a million, and git sends a few a second. */
+const minAsideBytes = 512;
 
 /** The connection closed in good order, but before the reply was complete. */
 export class EndedEarly extends PackvaultError {
@@ -32,6 +40,7 @@ export class EndedEarly extends PackvaultError {
 /** Reads one reply of upload-pack: lines of text, and then perhaps a pack. */
 export class Reply {
   private textBytes = 0;
+  private shownBytes = 0;
   private progress = "";
   /** Git gives the reason for a failure as progress, and only a stock phrase as the error. */
   private lastComplaint = "";
@@ -44,9 +53,12 @@ export class Reply {
   /** The next packet, which must exist: every reply says where it ends. */
   async line(): Promise<Line> {
     const packet = await this.channel.packets.read();
-    if (packet.kind === "data") return this.text(packet.payload);
+    if (packet.kind === "data") {
+      this.countText(Math.max(packet.payload.length + 4, minLineBytes), "reply");
+      return this.text(packet.payload);
+    }
     if (packet.kind === "end" || packet.kind === "response-end") throw new EndedEarly(this.complaint());
-    this.countText(0);
+    this.countText(minLineBytes, "reply");
     this.context.trace?.("<", packet.kind === "flush" ? flushPacket : delimiterPacket);
     return packet.kind === "flush" ? flush : delimiter;
   }
@@ -80,17 +92,23 @@ export class Reply {
   }
 
   private async *packChunks(): AsyncGenerator<Buffer> {
-    const { packets } = this.channel;
+    const { packets, watchdog } = this.channel;
+    watchdog.restart();
     if ((await packets.peek(4)).toString("latin1") === "PACK") return yield* packets.rest();
     let hasStarted = false;
     for (let packet; (packet = await packets.readScattered()).kind !== "flush";) {
       if (packet.kind !== "data") throw new EndedEarly(this.complaint());
       const [first, ...rest] = packet.pieces;
-      // An empty packet is a keepalive. It counts as text, so that an endless run of them ends.
-      if (first?.[0] !== band.pack || (first.length === 1 && rest.length === 0)) {
-        this.aside(Buffer.concat(packet.pieces));
+      const bytes = packet.pieces.reduce((sum, piece) => sum + piece.length, 0);
+      // An empty packet is a keepalive.
+      if (first?.[0] !== band.pack || bytes === 1) {
+        this.countText(Math.max(bytes + 4, minAsideBytes), "progress text");
+        const isRoutine = !first || first[0] === band.pack || first[0] === band.progress;
+        if (!isRoutine || this.shownBytes < maxShownBytes) this.aside(Buffer.concat(packet.pieces));
+        watchdog.countKeepalive();
         continue;
       }
+      watchdog.countPackBytes(bytes - 1);
       if (!hasStarted) this.context.trace?.("<", "PACK ...");
       hasStarted = true;
       if (first.length > 1) yield first.subarray(1);
@@ -103,6 +121,7 @@ export class Reply {
   /** A packet amid the pack that is not part of it. */
   private aside(payload: Buffer): void {
     const text = this.text(payload);
+    this.shownBytes += payload.length + minLineBytes;
     if (payload[0] === band.error) throw this.serverError(text.slice(1), true);
     if (payload[0] === band.progress) this.showProgress(payload.toString("utf8", 1));
     else if (payload.length > 0 && payload[0] !== band.pack) throw this.unexpected(text, "a sideband packet");
@@ -111,6 +130,7 @@ export class Reply {
   private showProgress(text: string): void {
     const lines = (this.progress + text).split(/[\r\n]/);
     this.progress = lines.pop()!.slice(0, maxProgressLength);
+    this.shownBytes += lines.length * minLineBytes;
     for (const line of lines.filter((candidate) => candidate.trim())) {
       if (/^(fatal|error):/.test(line)) this.lastComplaint = this.safe(line);
       this.context.report?.({ kind: "remote", message: this.safe(line.trimEnd()) });
@@ -118,18 +138,17 @@ export class Reply {
   }
 
   private text(payload: Buffer): string {
-    this.countText(payload.length);
     const line = decodeRefName(chomp(payload));
     this.context.trace?.("<", line);
     if (line.startsWith("ERR ")) throw this.serverError(line.slice("ERR ".length), false);
     return line;
   }
 
-  private countText(payloadBytes: number): void {
+  private countText(bytes: number, what: string): void {
     const { limits } = this.context;
-    this.textBytes += payloadBytes + 4;
+    this.textBytes += bytes;
     if (this.textBytes > limits.maxReplyBytes)
-      throw limitError("maxReplyBytes", limits, "the server's reply");
+      throw limitError("maxReplyBytes", limits, `the server's ${what}`);
   }
 
   private serverError(text: string, retryable: boolean): PackvaultError {

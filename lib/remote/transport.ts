@@ -1,8 +1,11 @@
 import type { PacketReader } from "../git/pkt-line.ts";
+import type { Watchdog } from "./watchdog.ts";
 
 /** One reply from upload-pack. The first of `release` and `abandon` ends it. */
 export interface Channel {
   packets: PacketReader;
+  /** Times the waits for `packets`. Only their reader can tell it keepalives from pack data. */
+  watchdog: Watchdog;
   /** The reply was read to its last packet, so its connection can serve again. */
   release(): Promise<void>;
   abandon(): void;

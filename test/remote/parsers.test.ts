@@ -7,6 +7,7 @@ import { DumbRemote } from "../../lib/remote/dumb/remote.ts";
 import { BatchLfs } from "../../lib/remote/lfs/batch.ts";
 import { parseRepository } from "../../lib/remote/repository.ts";
 import { SmartRemote } from "../../lib/remote/smart.ts";
+import { Watchdog } from "../../lib/remote/watchdog.ts";
 import { Random } from "../support/random.ts";
 import { collectReports, packets } from "./support.ts";
 
@@ -19,6 +20,7 @@ function scripted(replies: Iterable<Buffer>[], options = {}) {
   let turn = 0;
   const next = async () => ({
     packets: new PacketReader(replies[Math.min(turn++, replies.length - 1)]),
+    watchdog: new Watchdog("the script", {}),
     release: async () => {},
     abandon: () => {},
   });

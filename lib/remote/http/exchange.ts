@@ -25,7 +25,7 @@ export class HttpReply {
   constructor(
     readonly url: URL,
     private readonly message: IncomingMessage,
-    private readonly watchdog: Watchdog,
+    readonly watchdog: Watchdog,
   ) {
     this.status = message.statusCode ?? 0;
     this.headers = message.headers;
@@ -58,8 +58,7 @@ export class HttpReply {
 
   private async *chunks(): AsyncGenerator<Buffer> {
     try {
-      const source: AsyncIterator<Buffer> = this.decoded()[Symbol.asyncIterator]();
-      for (let next; !(next = await this.watchdog.wait(source.next())).done;) yield next.value;
+      yield* this.watchdog.watch(this.decoded());
     } catch (error) {
       throw networkError(error, this.url.host);
     } finally {
@@ -114,12 +113,14 @@ export async function exchange(
     request.setHeader("content-length", body.size);
     const file = createReadStream(body.path);
     pipeline(file, request, () => {});
-    file.on("data", () => watchdog.progress());
+    file.on("data", (chunk) => watchdog.countBytes(chunk.length));
   } else {
     request.end(body);
   }
   try {
-    return new HttpReply(url, await watchdog.wait(replied), watchdog);
+    const message = await watchdog.wait(replied);
+    watchdog.restart();
+    return new HttpReply(url, message, watchdog);
   } catch (error) {
     request.destroy();
     throw networkError(error, url.host);
