@@ -8,8 +8,14 @@ export function describeUpdates(
   moved: RefChange["kind"] = "fast-forward",
 ): RefChange[] {
   return Object.entries(updates)
-    .map(([ref, { old, new: id, forced }]): RefChange => {
-      return { ref, kind: !old ? "new" : !id ? "deleted" : forced ? "forced" : moved, old, new: id };
+    .map(([ref, { old, new: id, forced, excluded }]): RefChange => {
+      const kind = !old ? "new" : !id ? "deleted" : forced ? "forced" : moved;
+      return { ref, kind, old, new: id, ...(excluded && { excluded }) };
     })
     .sort((a, b) => compareRefNames(a.ref, b.ref));
+}
+
+/** Whether the source rewrote or deleted the ref. One that a refspec excludes left at the user's wish. */
+export function dropsHistory({ kind, excluded }: RefChange): boolean {
+  return kind === "forced" || (kind === "deleted" && !excluded);
 }

@@ -1,3 +1,4 @@
+import { dropsHistory } from "../archive/ref-changes.ts";
 import type { Gap, Problem, RefChange } from "../archive/results.ts";
 import { count, printable } from "../base/text.ts";
 import type { SourceReport } from "../fleet/results.ts";
@@ -19,13 +20,14 @@ const routineChangesShown = 20;
 export function describeChanges(changes: readonly RefChange[], paint: Paint, abridge: boolean): string[] {
   let routine = 0;
   const shown = changes.filter(
-    ({ kind }) => !abridge || kind === "forced" || kind === "deleted" || ++routine <= routineChangesShown,
+    (change) => !abridge || dropsHistory(change) || ++routine <= routineChangesShown,
   );
-  const rows = shown.map(({ kind, ref, ...change }) => {
+  const rows = shown.map(({ kind, ref, excluded, ...change }) => {
     const ids = [change.old, change.new].filter((id) => id !== null).map((id) => id.slice(0, 10));
     // As in git, two dots join a fast-forward's ids, and three any others.
     const range = ids.join(kind === "fast-forward" ? ".." : "...");
-    return ["", paint(changeColors[kind], kind), paint("dim", range), printable(ref)];
+    const word = excluded ? paint("yellow", "excluded") : paint(changeColors[kind], kind);
+    return ["", word, paint("dim", range), printable(ref)];
   });
   const hidden = changes.length - shown.length;
   return table(rows).concat(

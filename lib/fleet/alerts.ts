@@ -25,7 +25,8 @@ export function isBranchOrTag(ref: string): boolean {
 
 /** The changes in a snapshot that may have cost the source some history. */
 export function alertsOf(result: Changed, store: string): Alert[] {
-  const { repository, previousSnapshot, changes, head } = result;
+  const { repository, previousSnapshot, head } = result;
+  const changes = result.changes.filter(({ excluded }) => !excluded);
   if (previousSnapshot === null) return [];
   const defaultBranch = head && "target" in head ? head.target : undefined;
   // A shallow archive cannot tell a forced update from one that outran its depth.

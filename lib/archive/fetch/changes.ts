@@ -16,6 +16,9 @@ export function refUpdates(selection: Selection, { refs }: View): Map<RefName, R
   for (const name of [...selection.deleted, ...displacedRefs(selection, refs)]) {
     updates.set(name, { old: refs.get(name)!.id, new: null });
   }
+  for (const name of selection.excluded) {
+    updates.set(name, { old: refs.get(name)!.id, new: null, excluded: true });
+  }
   return updates;
 }
 

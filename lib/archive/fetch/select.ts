@@ -24,6 +24,8 @@ export interface Selection {
   refs: Map<RefName, Selected>;
   /** Archived refs that the source no longer has. */
   deleted: RefName[];
+  /** Archived refs that an exclusion names. They leave too, or no prune could drop their objects. */
+  excluded: RefName[];
   head: Head | null;
   /** The id of a detached HEAD that was asked for. */
   detached: Oid | undefined;
@@ -52,9 +54,14 @@ export function select(listing: Listing, { refspecs, isMirror }: Request, archiv
   assertNoClash(refs);
   const wantsHead = isMirror || mappings.some(({ source, destination }) => source === "HEAD" && !destination);
   const detached = wantsHead && listing.head && "id" in listing.head ? listing.head.id : undefined;
-  const deleted = [...archived.refs.keys()].filter((name) => !refs.has(name) && isInScope(name, refspecs));
-  const head = detached ? { id: detached } : chooseHead(listing, refs, archived, isMirror);
-  return { refs, deleted, head, detached };
+  const unselected = [...archived.refs.keys()].filter((name) => !refs.has(name));
+  const deleted = unselected.filter((name) => isInScope(name, refspecs));
+  const excluded = unselected.filter(
+    (name) => !isInScope(name, refspecs) && isExcludedFromArchive(name, refspecs),
+  );
+  const stays = (name: RefName): boolean => archived.refs.has(name) && !excluded.includes(name);
+  const head = detached ? { id: detached } : chooseHead(listing, refs, archived.head, stays, isMirror);
+  return { refs, deleted, excluded, head, detached };
 }
 
 export function isExcluded(name: string, refspecs: readonly Refspec[]): boolean {
@@ -62,8 +69,8 @@ export function isExcluded(name: string, refspecs: readonly Refspec[]): boolean 
 }
 
 /** The archived refs that clash with selected ones, and must make way. */
-export function displacedRefs({ refs, deleted }: Selection, archived: Refs): RefName[] {
-  const gone = new Set(deleted);
+export function displacedRefs({ refs, deleted, excluded }: Selection, archived: Refs): RefName[] {
+  const gone = new Set([...deleted, ...excluded]);
   const others = [...archived.keys()].filter((name) => !refs.has(name) && !gone.has(name));
   return others.length === 0 ? [] : others.filter(clashesWith(new Set(refs.keys())));
 }
@@ -132,18 +139,26 @@ function isInScope(name: RefName, refspecs: readonly Refspec[]): boolean {
   });
 }
 
+/** Whether an exclusion matches an archived ref, by its own name or by the name that it is mapped from. */
+function isExcludedFromArchive(name: RefName, refspecs: readonly Refspec[]): boolean {
+  const sources = refspecs.flatMap((spec) => {
+    if (spec.kind === "glob") return mapGlob(name, spec.destination, spec.source) ?? [];
+    return spec.kind === "name" && spec.destination === name ? expandName(spec.source) : [];
+  });
+  return [name, ...sources].some((source) => isExcluded(source, refspecs));
+}
+
 /** The source's HEAD where the archive can show it; otherwise one that lets a clone check something out. */
 function chooseHead(
   { head }: Listing,
   refs: Map<RefName, Selected>,
-  archived: View,
+  kept: Head | null,
+  stays: (name: RefName) => boolean,
   isMirror: boolean,
 ): Head | null {
   const target = head && "target" in head ? head.target : undefined;
   if (target && (isMirror || refs.has(target))) return { target };
-  const kept = archived.head;
-  if (kept && ("id" in kept ? !isMirror : refs.has(kept.target) || archived.refs.has(kept.target)))
-    return kept;
+  if (kept && ("id" in kept ? !isMirror : refs.has(kept.target) || stays(kept.target))) return kept;
   const branches = [...refs].filter(([name]) => name.startsWith("refs/heads/"));
   const [branch = target] =
     branches.find(([, { source }]) => source === target || source === "HEAD") ?? branches[0] ?? [];
