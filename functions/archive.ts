@@ -6,7 +6,9 @@ import { logError } from "../lib/fleet/monitor.ts";
 import { loadSettings } from "../lib/fleet/settings.ts";
 import { Worker } from "../lib/fleet/worker.ts";
 import { openStore } from "../lib/store/open.ts";
-import { deadlineOf, type Invocation, monitorOf, storeOf } from "./lambda.ts";
+import { deadlineOf, type Invocation, monitorOf, restoreWorkerHeapLimits, storeOf } from "./lambda.ts";
+
+restoreWorkerHeapLimits();
 
 type Reply = SQSBatchResponse | (ArchiveResult & { truncated?: true }) | { status: "absent" };
 

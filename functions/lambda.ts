@@ -10,6 +10,15 @@ import type { Settings } from "../lib/fleet/settings.ts";
 
 allowJitTuning();
 
+/**
+ * Lambda starts Node with `--max-semi-space-size`, which overrides the heap limit of every worker thread.
+ * V8 reads it as it makes a heap, so clearing it leaves the main thread's as it is.
+ */
+export function restoreWorkerHeapLimits(): void {
+  if (process.execArgv.some((flag) => flag.startsWith("--max-semi-space-size")))
+    process.getBuiltinModule("node:v8").setFlagsFromString("--max-semi-space-size=0");
+}
+
 /** Absent when a handler is called outside Lambda. */
 export type Invocation = Partial<Pick<Context, "awsRequestId" | "getRemainingTimeInMillis">> | undefined;
 

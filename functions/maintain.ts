@@ -3,7 +3,9 @@ import { Maintainer, type MaintainResult } from "../lib/fleet/maintain.ts";
 import { logError } from "../lib/fleet/monitor.ts";
 import { loadSettings } from "../lib/fleet/settings.ts";
 import { openStore } from "../lib/store/open.ts";
-import { deadlineOf, type Invocation, monitorOf, storeOf } from "./lambda.ts";
+import { deadlineOf, type Invocation, monitorOf, restoreWorkerHeapLimits, storeOf } from "./lambda.ts";
+
+restoreWorkerHeapLimits();
 
 export async function handler(_event?: unknown, invocation?: Invocation): Promise<MaintainResult> {
   const monitor = monitorOf("maintain", invocation);
