@@ -23,6 +23,11 @@ export async function readObject(
   }
 }
 
+export function s3Endpoint(region: string): string {
+  const suffix = region.startsWith("cn-") ? "com.cn" : region.startsWith("eusc-") ? "eu" : "com";
+  return `https://s3.${region}.amazonaws.${suffix}`;
+}
+
 function get(bucket: string, key: string, region: string): Promise<Response> {
   const { env } = process;
   const client = new AwsClient({
@@ -33,8 +38,7 @@ function get(bucket: string, key: string, region: string): Promise<Response> {
     region,
     retries: 2,
   });
-  const amazon = `https://s3.${region}.amazonaws.com${region.startsWith("cn-") ? ".cn" : ""}`;
-  const endpoint = (env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || amazon).replace(/\/$/, "");
+  const endpoint = (env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || s3Endpoint(region)).replace(/\/$/, "");
   const path = [bucket, ...key.split("/")].map(encodeURIComponent).join("/");
   return client.fetch(`${endpoint}/${path}`, {
     redirect: "manual",

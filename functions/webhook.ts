@@ -20,13 +20,13 @@ export async function handler(
     const delivery = deliveryOf(event);
     const { status, message, job, deliveryId, isSuspect, ...about } = await judgeDelivery(delivery, settings);
     if (job) await openQueue(settings.queueUrl).send(job, deliveryId);
-    // A refusal is alarmed, and a browser's visit, which has no body, should not be.
-    const isRefused = status >= 400 && delivery.body.length > 0;
+    // This is alarmed, and anyone can call the URL, so a stranger's request counts as ignored.
+    const isRefused = status >= 400 && isSuspect;
     monitor.measure(
       job ? { WebhooksQueued: 1 } : isRefused ? { WebhooksRefused: 1 } : { WebhooksIgnored: 1 },
     );
     const fields = { ...about, ...job, status, deliveryId: deliveryId && printable(deliveryId, 100) };
-    monitor.log(status >= 400 || isSuspect ? "warn" : "info", message, fields);
+    monitor.log(isSuspect ? "warn" : "info", message, fields);
     return reply(status, { message, ...job });
   } catch (error) {
     monitor.measure({ WebhookFailures: 1 });

@@ -1,7 +1,8 @@
 import { decodeText } from "../base/input.ts";
-import { limitError } from "../base/limits.ts";
+import { limitError, MiB } from "../base/limits.ts";
 import { printable } from "../base/text.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
+import { azure } from "./forges/azure.ts";
 import type { Delivery, Forge, Mention } from "./forges/forge.ts";
 import { forges } from "./forges/index.ts";
 import { payloadBytes } from "./forges/signature.ts";
@@ -18,28 +19,35 @@ export interface Verdict {
   deliveryId?: string;
   forge?: string;
   event?: string;
-  /** An authentic event that could not be used, which points to a mistake in the settings. */
+  /** An event of ours that could not be used, which points to a mistake in the settings. A stranger's is not. */
   isSuspect?: boolean;
+  /** What an event that is not authentic claims to be about. */
+  repository?: string;
 }
 
 const secretNames = [/^(packvault)?webhooksecret$/, /secret$/, /^(token|password|value)$/];
 const refused: Verdict = { status: 401, message: "the request is not authentic" };
+// Bounds on what is read of a request that anyone may have sent.
+const maxUnprovenBytes = MiB;
+const maxUnprovenUrlLength = 2000;
 
-/** Decides what a delivery asks for. Its payload is read only once it is authentic, and only names a repository. */
+/** Decides what a delivery asks for. Only an authentic one gets a job, and its payload only names a repository. */
 export async function judgeDelivery(delivery: Delivery, settings: Settings): Promise<Verdict> {
-  if (delivery.body.length > settings.limits.maxWebhookBytes) {
-    return {
-      status: 413,
-      message: limitError("maxWebhookBytes", settings.limits, "the request's size").message,
-    };
-  }
   const forge = forges.find((each) => each.recognises(delivery));
-  if (!forge) return refused;
-  const proven = await provenSecrets(forge, delivery, settings);
-  if (proven.size === 0) return { ...refused, forge: forge.name };
+  const proven = forge ? await provenSecrets(forge, delivery, settings) : new Set();
+  if (delivery.body.length > settings.limits.maxWebhookBytes) {
+    const { message } = limitError("maxWebhookBytes", settings.limits, "the request's size");
+    return { status: 413, message, isSuspect: proven.size > 0 };
+  }
+  if (!forge || proven.size === 0) {
+    // Azure DevOps without a secret sends no header to know it by.
+    const repository = claimedRepository(forge ?? azure, delivery, settings.sources);
+    return { ...refused, forge: forge?.name, repository, isSuspect: repository !== undefined };
+  }
 
   const payload = parsePayload(delivery);
-  if (payload === undefined) return { status: 400, message: "the body is not JSON", forge: forge.name };
+  if (payload === undefined)
+    return { status: 400, message: "the body is not JSON", forge: forge.name, isSuspect: true };
   const { name, deliveryId, changed } = forge.readEvent(delivery, payload);
   const about = { forge: forge.name, event: printable(name, 100), deliveryId };
   if (!changed) return { ...about, status: 200, message: "this event changes no refs" };
@@ -54,7 +62,7 @@ export async function judgeDelivery(delivery: Delivery, settings: Settings): Pro
     return { ...about, status: 200, message: `${named} is under no configured source`, isSuspect: true };
   }
   const allowed = found.filter(({ match }) => isProven(match.source));
-  if (allowed.length === 0) return { ...about, ...refused };
+  if (allowed.length === 0) return { ...about, ...refused, isSuspect: true };
   const chosen = allowed.find(({ match }) => isSelected(match, changed));
   if (!chosen) return { ...about, status: 200, message: "the source's filters leave this repository out" };
   return {
@@ -63,6 +71,14 @@ export async function judgeDelivery(delivery: Delivery, settings: Settings): Pro
     message: "queued",
     job: { repository: spelling(chosen.repository, chosen.match) },
   };
+}
+
+/** The repository under a source that an event names, if any. That tells a forge with the wrong secret from a stranger. */
+function claimedRepository(forge: Forge, delivery: Delivery, sources: readonly Source[]): string | undefined {
+  if (delivery.body.length > maxUnprovenBytes) return undefined;
+  const { changed } = forge.readEvent(delivery, parsePayload(delivery));
+  if (!changed || (changed.url ?? changed.path ?? "").length > maxUnprovenUrlLength) return undefined;
+  return candidates(changed, sources).find((repository) => matchesOf(sources, repository).length > 0)?.url;
 }
 
 /** The references of the secrets that the delivery proves it knows. */
@@ -113,7 +129,7 @@ function repositoryAt(url: string | undefined): Repository[] {
 }
 
 /** A payload without a URL gives a path, which may lie on any source that holds its secret. */
-function candidates({ url, alias, path }: Mention, sources: Source[]): Repository[] {
+function candidates({ url, alias, path }: Mention, sources: readonly Source[]): Repository[] {
   if (url || !path) return [url, alias].flatMap(repositoryAt);
   const roots = sources.map(({ address }) => /^(.+)\/scm\//.exec(address.url)?.[1] ?? originOf(address));
   return [...new Set(roots)].flatMap((root) => repositoryAt(`${root}/${path}`));

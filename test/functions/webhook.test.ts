@@ -1,3 +1,5 @@
+import { S3Client } from "@aws-sdk/client-s3";
+import { s3Endpoint } from "../../functions/read-object.ts";
 import { handler } from "../../functions/webhook.ts";
 import { deliveries, hmac, hookSecret, signedByGitLab } from "../fleet/support/deliveries.ts";
 import { awsFault, FakeAws } from "../fleet/support/fake-aws.ts";
@@ -51,6 +53,42 @@ describe.each(Object.entries(deliveries))("%s", (_forge, push) => {
     }
     expect(aws.jobs).toEqual([]);
   });
+
+  test("a delivery for someone else's repository gets the same answer, and no alarm", async () => {
+    const ours = await deliver(push(url, { secret: "wrong" }));
+    const theirs = await deliver(push("https://git.example.com/other/api.git", { secret: "wrong" }));
+    expect([theirs.result, theirs.metrics]).toEqual([ours.result, { WebhooksIgnored: 1 }]);
+    expect([ours.logs, theirs.logs]).toMatchObject([
+      [{ level: "WARN", repository: url }],
+      [{ level: "INFO" }],
+    ]);
+  });
+
+  test("a hook that was given no secret at all is alarmed", async () => {
+    const { headers, body } = push(url);
+    const unsigned = Object.entries(headers).filter(([name]) => !/signature|token|authorization/.test(name));
+    const { status, metrics } = await deliver({ headers: Object.fromEntries(unsigned), body });
+    expect([status, metrics]).toEqual([401, { WebhooksRefused: 1 }]);
+  });
+});
+
+test.each([
+  [{}, "name=value"],
+  [{}, JSON.stringify({ repository: { clone_url: url } })],
+  [{ authorization: "Basic YTpi" }, "{}"],
+  [{ "x-github-event": "push" }, "not JSON"],
+  [{ "x-github-event": "push" }, "null"],
+  [{ "x-github-event": "push" }, JSON.stringify({ repository: { clone_url: owner + "/a".repeat(1e5) } })],
+])("a stranger's POST raises no alarm (%#)", async (headers, body) => {
+  const { status, metrics } = await deliver({ headers, body });
+  expect([status, metrics]).toEqual([401, { WebhooksIgnored: 1 }]);
+});
+
+test("a request that is too large is alarmed only if it is authentic", async () => {
+  const metricsOf = async (secret) =>
+    (await deliver(deliveries.github(url, { secret }), { PACKVAULT_MAX_WEBHOOK_BYTES: "50" })).metrics;
+  expect(await metricsOf("wrong")).toEqual({ WebhooksIgnored: 1 });
+  expect(await metricsOf(hookSecret)).toEqual({ WebhooksRefused: 1 });
 });
 
 test.each(["github", "gitea", "forgejo", "bitbucket", "bitbucket-server"])(
@@ -210,6 +248,13 @@ test("reads its configuration from S3, once a minute", async () => {
   skipAhead(60_000);
   expect((await deliver(deliveries.github(url), env)).logs[0].message).toContain("there is no such object");
 });
+
+test.each(["us-east-1", "us-gov-west-1", "cn-north-1", "eusc-de-east-1"])(
+  "in %s, it looks for S3 where the SDK does",
+  (Region) => {
+    expect(s3Endpoint(Region)).toBe(new S3Client().config.endpointProvider({ Region }).url.origin);
+  },
+);
 
 test("never answers 202 when the job was not queued", async () => {
   aws.fault = () => awsFault("QueueDoesNotExist");
