@@ -6,7 +6,8 @@ Metadata:
   AWS::CloudFormation::Interface:
     ParameterGroups:
       - Label: { default: What to archive }
-        Parameters: [Sources, Token, TokenSecretArn, Config, SecretPrefix, CodeCommitArn, ScheduleMinutes]
+        Parameters:
+          [Sources, Token, TokenSecretArn, Config, SecretPrefix, CodeCommitArn, ScheduleMinutes, Webhook]
       - Label: { default: Monitoring }
         Parameters: [AlarmEmail, StaleAfter, VerifyEvery, LogRetentionDays]
       - Label: { default: Storage }
@@ -27,7 +28,10 @@ Parameters:
   Sources:
     Type: String
     Default: ""
-    Description: Organisation, user, group or repository URLs, separated by commas. Required unless Config is set.
+    # `sam deploy` cuts a value at its first space, so "a, b" arrives as "a,".
+    AllowedPattern: '^(?![\s\S]*[,;|]\s*$)[\s\S]*$'
+    ConstraintDescription: must not end in a separator. sam deploy cuts a value at its first space, so write a,b with no spaces
+    Description: Organisation, user, group or repository URLs, separated by commas with no spaces. Required unless Config is set.
   Token:
     Type: String
     Default: ""
@@ -61,6 +65,11 @@ Parameters:
     MinValue: 15
     MaxValue: 720
     Description: How often every repository is checked, to catch what webhooks miss.
+  Webhook:
+    Type: String
+    Default: "true"
+    AllowedValues: ["true", "false"]
+    Description: false leaves out the public webhook, as a region without Lambda function URLs needs. Pushes then wait for the schedule.
 
   AlarmEmail:
     Type: String
@@ -122,7 +131,7 @@ Parameters:
     Default: 1769
     MinValue: 512
     MaxValue: 10240
-    Description: Memory for the archive and maintain functions. Each 1,769 MB brings one CPU.
+    Description: Memory for the archive and maintain functions. Each 1,769 MB brings one CPU. A new account may allow only 3,008.
   ScratchMB:
     Type: Number
     Default: 10240
@@ -145,7 +154,7 @@ Parameters:
     Default: 8
     MinValue: 2
     MaxValue: 1000
-    Description: How many repositories are archived at once.
+    Description: How many repositories are archived at once. Use 5 if the account allows only 10 concurrent runs.
   WebhookConcurrency:
     Type: Number
     Default: 0
@@ -189,8 +198,12 @@ Conditions:
   MakesBucket: !Equals [!Ref ExistingBucket, ""]
   HasKmsKey: !Not [!Equals [!Ref KmsKeyArn, ""]]
   HasObjectLock: !Not [!Equals [!Ref ObjectLockDays, 0]]
+  HasWebhook: !Equals [!Ref Webhook, "true"]
   CapsWebhook: !Not [!Equals [!Ref WebhookConcurrency, 0]]
   InVpc: !And [!Not [!Equals [!Ref SubnetIds, ""]], !Not [!Equals [!Ref SecurityGroupIds, ""]]]
+  InChina: !Equals [!Ref AWS::Partition, aws-cn]
+  InGovCloud: !Equals [!Ref AWS::Partition, aws-us-gov]
+  InEuropeanSovereignCloud: !Equals [!Ref AWS::Partition, aws-eusc]
 
 Globals:
   Function:
@@ -298,6 +311,7 @@ Resources:
 
   WebhookSecret:
     Type: AWS::SecretsManager::Secret
+    Condition: HasWebhook
     Properties:
       Description: The secret to give the forge along with packvault's webhook URL
       GenerateSecretString: { PasswordLength: 40, ExcludePunctuation: true }
@@ -311,6 +325,7 @@ Resources:
 
   WebhookFunction:
     Type: AWS::Serverless::Function
+    Condition: HasWebhook
     Properties:
       Description: Authenticates a forge's event and queues a job
       CodeUri: dist/functions/webhook
@@ -459,7 +474,7 @@ Resources:
       PolicyDocument:
         Version: "2012-10-17"
         Statement:
-          # Without this, S3 reports a missing key as forbidden.
+          # A run lists its archive. S3 also reports a missing key as forbidden without this.
           - Effect: Allow
             Action: s3:ListBucket
             Resource: !Sub
@@ -478,8 +493,27 @@ Resources:
             - { Effect: Allow, Action: kms:GenerateDataKey, Resource: !Ref KmsKeyArn }
             - !Ref AWS::NoValue
 
+  # What Lambda needs to join a VPC. Of AWS's own policies, one lacks DescribeSubnets and one opens every log group.
+  VpcPolicy:
+    Type: AWS::IAM::ManagedPolicy
+    Condition: InVpc
+    Properties:
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action:
+              - ec2:CreateNetworkInterface
+              - ec2:DescribeNetworkInterfaces
+              - ec2:DescribeSubnets
+              - ec2:DeleteNetworkInterface
+              - ec2:AssignPrivateIpAddresses
+              - ec2:UnassignPrivateIpAddresses
+            Resource: "*"
+
   WebhookRole:
     Type: AWS::IAM::Role
+    Condition: HasWebhook
     Properties:
       AssumeRolePolicyDocument:
         Version: "2012-10-17"
@@ -508,11 +542,7 @@ Resources:
       ManagedPolicyArns:
         - !Ref CommonPolicy
         - !Ref ReadTokensPolicy
-        - !If [
-            InVpc,
-            !Sub "arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaENIManagementAccess",
-            !Ref AWS::NoValue,
-          ]
+        - !If [InVpc, !Ref VpcPolicy, !Ref AWS::NoValue]
       Policies:
         - PolicyName: schedule
           PolicyDocument:
@@ -532,6 +562,18 @@ Resources:
                 Resource: !Sub
                   - arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/status.json
                   - Name: !If [MakesBucket, !Ref Bucket, !Ref ExistingBucket]
+              - Effect: Allow
+                Action: [s3:GetObject, s3:PutObject]
+                Resource: !Sub
+                  - arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_schedule.json
+                  - Name: !If [MakesBucket, !Ref Bucket, !Ref ExistingBucket]
+              - Effect: Allow
+                Action: sns:Publish
+                Resource: !Ref AlarmTopic
+              - !If
+                - HasKmsKey
+                - { Effect: Allow, Action: kms:GenerateDataKey, Resource: !Ref KmsKeyArn }
+                - !Ref AWS::NoValue
 
   # This function reads what the forge sends, so it gets no right to delete.
   ArchiveRole:
@@ -544,11 +586,7 @@ Resources:
         - !Ref CommonPolicy
         - !Ref ReadTokensPolicy
         - !Ref WriteArchivesPolicy
-        - !If [
-            InVpc,
-            !Sub "arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaENIManagementAccess",
-            !Ref AWS::NoValue,
-          ]
+        - !If [InVpc, !Ref VpcPolicy, !Ref AWS::NoValue]
       Policies:
         - PolicyName: archive
           PolicyDocument:
@@ -582,11 +620,7 @@ Resources:
       ManagedPolicyArns:
         - !Ref CommonPolicy
         - !Ref WriteArchivesPolicy
-        - !If [
-            InVpc,
-            !Sub "arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaENIManagementAccess",
-            !Ref AWS::NoValue,
-          ]
+        - !If [InVpc, !Ref VpcPolicy, !Ref AWS::NoValue]
       Policies:
         - PolicyName: maintain
           PolicyDocument:
@@ -696,10 +730,26 @@ Resources:
   WebhooksRefusedAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: The webhook refused a delivery. If the forge has the wrong secret, pushes wait for the schedule.
+      AlarmDescription: The webhook refused an event for one of your repositories. Check the forge's secret. Until then, pushes wait for the schedule.
       Namespace: packvault
       MetricName: WebhooksRefused
       Dimensions: [{ Name: service, Value: !Ref AWS::StackName }]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+
+  # The dashboard names every alarm, so this one exists without the webhook too.
+  WebhookThrottlesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Lambda turned a delivery away, so its push waits for the schedule. Raise WebhookConcurrency or the account's quota.
+      Namespace: AWS/Lambda
+      MetricName: Throttles
+      Dimensions: [{ Name: FunctionName, Value: !If [HasWebhook, !Ref WebhookFunction, none] }]
       Statistic: Sum
       Period: 300
       EvaluationPeriods: 1
@@ -751,6 +801,21 @@ Resources:
       ComparisonOperator: GreaterThanThreshold
       Threshold: 0
       TreatMissingData: ignore
+      AlarmActions: [!Ref AlarmTopic]
+
+  NoticeFailuresAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The schedule could not report which repositories newly need attention. See its log.
+      Namespace: packvault
+      MetricName: NoticeFailures
+      Dimensions: [{ Name: service, Value: !Ref AWS::StackName }]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
       AlarmActions: [!Ref AlarmTopic]
 
   SilenceAlarm:
@@ -872,7 +937,7 @@ Resources:
             "${StaleAlarm.Arn}", "${SilenceAlarm.Arn}", "${RewritesAlarm.Arn}",
             "${MassDeletionsAlarm.Arn}", "${DamageAlarm.Arn}", "${MaintainFailuresAlarm.Arn}",
             "${MaintainSilenceAlarm.Arn}", "${SlowRotationAlarm.Arn}", "${WebhooksRefusedAlarm.Arn}",
-            "${VanishedAlarm.Arn}"]}},
+            "${VanishedAlarm.Arn}", "${WebhookThrottlesAlarm.Arn}", "${NoticeFailuresAlarm.Arn}"]}},
           {"type": "metric", "width": 8, "height": 6, "properties": {
             "title": "Repositories", "region": "${AWS::Region}", "stat": "Maximum", "period": 3600, "metrics": [
               ["packvault", "ExpectedRepositories", "service", "${AWS::StackName}"],
@@ -923,12 +988,15 @@ Resources:
 
 Outputs:
   WebhookUrl:
+    Condition: HasWebhook
     Description: Paste this into the forge's webhook settings.
     Value: !GetAtt WebhookFunctionUrl.FunctionUrl
   WebhookSecretArn:
+    Condition: HasWebhook
     Description: The secret that goes with it.
     Value: !GetAtt WebhookSecret.Id
   ShowWebhookSecret:
+    Condition: HasWebhook
     Description: A command that prints that secret.
     Value: !Sub aws secretsmanager get-secret-value --region ${AWS::Region} --secret-id ${WebhookSecret.Id} --query SecretString --output text
   Store:
@@ -938,13 +1006,21 @@ Outputs:
       - !Sub s3://${Bucket}/${BucketPrefix}
       - !Sub s3://${ExistingBucket}/${BucketPrefix}
   DashboardUrl:
-    Value: !Sub https://console.aws.amazon.com/cloudwatch/home?region=${AWS::Region}#dashboards:name=${AWS::StackName}-${AWS::Region}
+    Value: !Sub
+      - https://${Host}/cloudwatch/home?region=${AWS::Region}#dashboards:name=${AWS::StackName}-${AWS::Region}
+      - Host: !If
+          - InChina
+          - console.amazonaws.cn
+          - !If
+            - InGovCloud
+            - console.amazonaws-us-gov.com
+            - !If [InEuropeanSovereignCloud, console.amazonaws-eusc.eu, console.aws.amazon.com]
   AlarmTopicArn: { Value: !Ref AlarmTopic }
   LogGroup: { Value: !Ref Logs }
   QueueUrl: { Value: !Ref Queue }
   DeadLetterQueueUrl: { Value: !Ref DeadLetterQueue }
   DeadLetterQueueArn: { Value: !GetAtt DeadLetterQueue.Arn }
-  WebhookFunctionName: { Value: !Ref WebhookFunction }
+  WebhookFunctionName: { Condition: HasWebhook, Value: !Ref WebhookFunction }
   ScheduleFunctionName: { Value: !Ref ScheduleFunction }
   ArchiveFunctionName: { Value: !Ref ArchiveFunction }
   MaintainFunctionName: { Value: !Ref MaintainFunction }

@@ -49,10 +49,8 @@ function parameter(text: string): [string, string] {
 
 function describe({ outputs, webhookSecret }: Deployment, endpoint: string): void {
   const settings = { ...dummyKeys, AWS_ENDPOINT_URL: endpoint, PACKVAULT_STORE: outputs.Store };
+  if (webhookSecret) console.log(`\nWebhook URL     ${outputs.WebhookUrl}\nWebhook secret  ${webhookSecret}`);
   console.log(`
-Webhook URL     ${outputs.WebhookUrl}
-Webhook secret  ${webhookSecret}
-
 To point packvault and the AWS CLI at this stack:
   export AWS_REGION=us-east-1 ${Object.entries(settings)
     .map((pair) => pair.join("="))

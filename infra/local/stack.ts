@@ -5,7 +5,8 @@ import { Sam, type Outputs } from "./sam.ts";
 
 export interface Deployment {
   outputs: Outputs;
-  webhookSecret: string;
+  /** Absent with `Webhook=false`. */
+  webhookSecret?: string;
 }
 
 /** Deploys template.yaml to an emulator, ready for use. The SAM CLI's own files go to `dir`. */
@@ -21,6 +22,7 @@ export async function deployLocally(
     const s3 = new S3Client({ ...settings, forcePathStyle: true });
     await s3.send(new DeleteBucketPolicyCommand({ Bucket: outputs.Store!.split("/")[2] }));
   }
+  if (!outputs.WebhookSecretArn) return { outputs };
   const secret = new GetSecretValueCommand({ SecretId: outputs.WebhookSecretArn });
   return { outputs, webhookSecret: (await new SecretsManagerClient(settings).send(secret)).SecretString! };
 }

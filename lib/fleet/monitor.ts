@@ -19,6 +19,7 @@ export const metricUnits = {
   WebhooksRefused: "Count",
   WebhookFailures: "Count",
   SourceFailures: "Count",
+  NoticeFailures: "Count",
   HealthySchedules: "Count",
   ExpectedRepositories: "Count",
   CurrentRepositories: "Count",

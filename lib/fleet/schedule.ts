@@ -4,10 +4,12 @@ import { openStore } from "../store/open.ts";
 import { type Discovery, discover, failureOf, requireSources } from "./discover.ts";
 import { isExpected, isOverdue, judge } from "./judge.ts";
 import { type Monitor, reportTo } from "./monitor.ts";
+import { sendNotices } from "./notices.ts";
+import { problemsOf } from "./problems.ts";
 import type { Queue } from "./aws/queue.ts";
 import type { SourceReport } from "./results.ts";
 import type { Settings } from "./settings.ts";
-import { survey, vanishedWarning } from "./survey.ts";
+import { type Entry, survey, vanishedWarning } from "./survey.ts";
 
 export interface ScheduleResult {
   queued: number;
@@ -42,7 +44,7 @@ export async function schedule(
   const discoveries = await discover(settings, options).finally(() => clearTimeout(timer));
   const sources = discoveries.map(({ report }) => report);
   try {
-    if (settings.hasStore) await measureFleet(settings, discoveries, monitor);
+    if (settings.hasStore) await watchFleet(settings, discoveries, monitor);
   } finally {
     for (const { source, error, warnings = [], repositories } of sources) {
       for (const warning of warnings) monitor.log("warn", warning, { source });
@@ -61,9 +63,16 @@ export async function schedule(
 }
 
 /** By the records that earlier runs left: the jobs just queued have yet to run. */
-async function measureFleet(settings: Settings, discoveries: Discovery[], monitor: Monitor): Promise<void> {
-  const { staleAfterMs } = settings;
-  const entries = await survey(await openStore(settings.store), discoveries, staleAfterMs);
+async function watchFleet(settings: Settings, discoveries: Discovery[], monitor: Monitor): Promise<void> {
+  const { staleAfterMs, alarmTopic } = settings;
+  const store = await openStore(settings.store);
+  const entries = await survey(store, discoveries, staleAfterMs);
+  measureFleet(entries, staleAfterMs, monitor);
+  if (alarmTopic)
+    await sendNotices(problemsOf(entries, discoveries, staleAfterMs), store, alarmTopic, monitor);
+}
+
+function measureFleet(entries: Entry[], staleAfterMs: number, monitor: Monitor): void {
   const expected = entries.filter((entry) => isExpected(entry) && (entry.isStored || !entry.job?.optional));
   const overdue = expected.filter((entry) => isOverdue(entry, staleAfterMs));
   for (const entry of overdue.slice(0, maxNamed)) {

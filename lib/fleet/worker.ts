@@ -22,6 +22,9 @@ interface Fold {
   records: SQSRecord[];
 }
 
+/** The queue's `maxReceiveCount` in template.yaml. After this many tries, a job is a dead letter. */
+export const maxReceives = 8;
+
 /** One invocation of the archive function. */
 export class Worker {
   private readonly startedMs = Date.now();
@@ -102,13 +105,16 @@ export class Worker {
     } catch (thrown) {
       const error = toPackvaultError(thrown);
       const fields = { repository: this.urlOf(job), receives };
-      if (!error.retryable) this.fail(error, fields);
+      // The DeadLetters alarm says nothing of a second dead letter, so a last try counts as a failure.
+      if (!error.retryable || receives >= maxReceives) this.fail(error, fields);
       // What is wrong on our side may not have been recorded, so that job stays and ends as a dead letter.
       if (!error.retryable && !hasCode(error, "store", "disk-full", "internal")) return undefined;
       const backoffMs = Math.min(15 * secondMs * 2 ** (receives - 1), 15 * minuteMs);
       const delayMs = Math.max(backoffMs, Math.min(error.retryAfterMs ?? 0, hourMs));
-      this.monitor.measure({ Retries: 1 });
-      this.monitor.log("warn", `will retry: ${error.message}`, { ...fields, code: error.code, delayMs });
+      if (receives < maxReceives) {
+        this.monitor.measure({ Retries: 1 });
+        this.monitor.log("warn", `will retry: ${error.message}`, { ...fields, code: error.code, delayMs });
+      }
       return delayMs;
     }
   }

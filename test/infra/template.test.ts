@@ -5,10 +5,11 @@ import { generalFields } from "../../lib/fleet/config/fields.ts";
 import { metricUnits } from "../../lib/fleet/monitor.ts";
 import { variableOf } from "../../lib/base/limits.ts";
 import { loadSettings, variables } from "../../lib/fleet/settings.ts";
+import { maxReceives } from "../../lib/fleet/worker.ts";
 
 const text = readFileSync("template.yaml", "utf8");
 // CloudFormation's tags are dropped, so that `!Ref Queue` reads as "Queue".
-const { Parameters, Resources, Globals, Metadata } = parse(text, { logLevel: "error" });
+const { Parameters, Resources, Globals, Metadata, Outputs } = parse(text, { logLevel: "error" });
 const ofType = (type: string) =>
   Object.values(Resources).flatMap(({ Type, Properties }) => (Type === `AWS::${type}` ? [Properties] : []));
 
@@ -93,4 +94,41 @@ test("slow verification is alarmed while a damaged file's good version is still 
   const foundAfterDays =
     Resources.SlowRotationAlarm.Properties.Threshold / 86_400 + parseInt(Parameters.VerifyEvery.Default);
   expect(foundAfterDays).toBeLessThan(Parameters.OldVersionDays.Default);
+});
+
+test("a list of sources that sam deploy cut at a space is refused", () => {
+  const allowed = (value) => new RegExp(Parameters.Sources.AllowedPattern).test(value);
+  const [a, b] = ["https://git.example.com/acme", "https://git.example.com/tools"];
+  expect([`${a},`, `${a};`, `${a},${b},`, `${a},\n`].filter(allowed)).toEqual([]);
+  expect(["", a, `${a},${b}`, `${a}, ${b}`, `${a}\n${b}\n`].filter((value) => !allowed(value))).toEqual([]);
+});
+
+test("the archive function knows which try is a job's last", () => {
+  expect(Resources.Queue.Properties.RedrivePolicy.maxReceiveCount).toBe(maxReceives);
+});
+
+test("a delivery that Lambda turns away is alarmed", () => {
+  expect(ofType("CloudWatch::Alarm").filter(({ MetricName }) => MetricName === "Throttles")).toMatchObject([
+    { Namespace: "AWS/Lambda", Dimensions: [{ Value: expect.arrayContaining(["WebhookFunction"]) }] },
+  ]);
+});
+
+test("the webhook is on by default, and nothing that stays without it refers to it", () => {
+  expect(Parameters.Webhook.Default).toBe("true");
+  const staying = Object.entries({ ...Resources, ...Outputs }).filter(
+    ([, it]) => it.Condition !== "HasWebhook",
+  );
+  const refers = (entry) =>
+    /Webhook(Function|Secret|Role)/.test(JSON.stringify(entry).replace(/\["HasWebhook",[^,]+/g, ""));
+  expect(staying.filter(refers)).toEqual([]);
+});
+
+test("every function in a VPC has the rights that Lambda needs to join it", () => {
+  const roles = ofType("Serverless::Function").flatMap(({ VpcConfig, Role }) => (VpcConfig ? Role : []));
+  expect(roles).toHaveLength(3);
+  for (const role of roles) {
+    const { ManagedPolicyArns } = Resources[role.replace(".Arn", "")].Properties;
+    expect(ManagedPolicyArns).toContainEqual(["InVpc", "VpcPolicy", "AWS::NoValue"]);
+  }
+  expect(Resources.VpcPolicy.Properties.PolicyDocument.Statement[0].Action).toContain("ec2:DescribeSubnets");
 });
