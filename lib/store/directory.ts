@@ -8,6 +8,7 @@ import { MiB } from "../base/limits.ts";
 import { printable } from "../base/text.ts";
 import { readRange } from "./read-range.ts";
 import { checkKey, checkPrefix, isKey } from "./keys.ts";
+import { pathOfKey, segmentsIn } from "./long-names.ts";
 import { gated } from "./ready.ts";
 import { fillWithData, fillWithFile, removeStaged, Staging, syncDirectory } from "./staging.ts";
 import type { ByteRange, Store, StoredObject, UploadOptions, Versioned } from "./store.ts";
@@ -22,7 +23,7 @@ export class DirectoryStore implements Store {
   }
 
   at(prefix: string): Store {
-    const store = new DirectoryStore(join(this.location, checkPrefix(prefix)));
+    const store = new DirectoryStore(this.pathOf(checkPrefix(prefix)));
     store.staging = this.staging;
     return store;
   }
@@ -47,7 +48,7 @@ export class DirectoryStore implements Store {
   }
 
   async stream(key: string, signal?: AbortSignal): Promise<AsyncIterable<Uint8Array> | undefined> {
-    return (await this.stat(key)) && chunksOf(join(this.location, key), signal);
+    return (await this.stat(key)) && chunksOf(this.pathOf(key), signal);
   }
 
   stat(key: string): Promise<(StoredObject & { version: string }) | undefined> {
@@ -145,24 +146,31 @@ export class DirectoryStore implements Store {
     });
   }
 
+  private pathOf(key: string): string {
+    return join(this.location, pathOfKey(key));
+  }
+
   private async namesIn(folder: string): Promise<string[]> {
-    const path = join(this.location, folder);
-    try {
-      return ((await unlessMissing(fs.readdir(path))) ?? []).filter(isKey);
-    } catch (error) {
-      // The top of a mounted disk has this, for root's eyes only.
-      if (basename(path) === "lost+found" && systemCode(error) === "EACCES") return [];
-      throw fileError("list", path, error);
-    }
+    return (await segmentsIn(this.pathOf(folder), readNames)).filter(isKey);
   }
 
   private async attempt<T>(verb: string, key: string, work: (path: string) => Promise<T>): Promise<T> {
-    const path = join(this.location, checkKey(key));
+    const path = this.pathOf(checkKey(key));
     try {
       return await work(path);
     } catch (error) {
       throw fileError(verb, path, error);
     }
+  }
+}
+
+async function readNames(path: string): Promise<string[]> {
+  try {
+    return (await unlessMissing(fs.readdir(path))) ?? [];
+  } catch (error) {
+    // The top of a mounted disk has this, for root's eyes only.
+    if (basename(path) === "lost+found" && systemCode(error) === "EACCES") return [];
+    throw fileError("list", path, error);
   }
 }
 
@@ -213,6 +221,8 @@ function remedyFor(verb: string, error: unknown): string | undefined {
   if (syscall === "link" && /^(EPERM|ENOTSUP|ENOSYS)$/.test(code))
     return "A directory store needs a file system with hard links, which FAT and exFAT lack.";
   if (/^(EACCES|EPERM|EROFS)$/.test(code)) return "Check the store's permissions.";
+  if (code === "ENAMETOOLONG")
+    return "Give the store a shorter path, on a file system that allows names of 255 bytes.";
   // This is not taken for damage, since a share that has dropped out fails in the same way.
   if (verb === "read" && code === "EIO")
     return "Check the disk. If only this file is lost, move it out of the store and run packvault repair.";

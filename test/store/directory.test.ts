@@ -129,3 +129,20 @@ test("a file that the disk cannot read comes with a way to repair it", async () 
   jest.spyOn(fs, "open").mockRejectedValue(Object.assign(new Error("EIO: i/o error"), { code: "EIO" }));
   await expect(newStore().read("pack")).rejects.toThrow("packvault repair");
 });
+
+test("segments longer than a file name are kept apart, and listed whole", async () => {
+  const store = newStore();
+  const segments = [255, 256, 454, 455, 700].map((length) => "a".repeat(length));
+  segments.push(
+    "日".repeat(90),
+    `a${"😀".repeat(70)}`,
+    `${"b".repeat(200)}${stagedPrefix.padEnd(60, "1")}`,
+    "c+",
+  );
+  const keys = segments.map((segment) => `${segment}/${segment}`).sort();
+  for (const key of keys) await store.create(key, bytes(key));
+  expect((await keysOf(store)).sort()).toEqual(keys);
+  expect((await store.folders("")).sort()).toEqual(segments.toSorted());
+  for (const segment of segments)
+    expect(await store.at(segment).read(segment)).toEqual(bytes(`${segment}/${segment}`));
+});
