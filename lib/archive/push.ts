@@ -1,7 +1,8 @@
 import { join } from "node:path";
-import { hasCode } from "../base/errors.ts";
+import { hasCode, PackvaultError } from "../base/errors.ts";
+import { count, printable } from "../base/text.ts";
 import type { LfsPointer } from "../git/lfs-pointer.ts";
-import { compareRefNames } from "../git/ref-name.ts";
+import { compareRefNames, type RefName } from "../git/ref-name.ts";
 import { openLfs } from "../remote/lfs.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
 import { remoteOptions } from "./fetch/source.ts";
@@ -10,15 +11,18 @@ import { lfsKey } from "./keys.ts";
 import type { ArchiveName } from "./location.ts";
 import type { PushOptions } from "./options.ts";
 import { restoreResult, withSnapshot } from "./restore.ts";
-import { gitPush } from "./restore/git-push.ts";
+import { adviceForEmpty } from "./restore/empty.ts";
+import { assertRemoteExists, gitPush, refsOnRemote } from "./restore/git-push.ts";
 import { writeRepository } from "./restore/repository.ts";
 import type { PushResult } from "./results.ts";
+import type { Opened } from "./snapshots.ts";
+import { tipsOf } from "./state.ts";
 
 /** Forges make these themselves, and refuse a push that holds one. */
 const forgeOwned =
   /^refs\/(pull|pull-requests|merge-requests|pipelines|environments|keep-around|changes|cache-automerge|for)\//;
 
-/** Sends a snapshot to a new remote with the installed git, LFS objects included. */
+/** Sends a snapshot to a new remote with the installed git, LFS objects included, and sees that it arrived. */
 export function restoreToRemote(
   name: ArchiveName,
   url: string | Repository,
@@ -31,6 +35,7 @@ export function restoreToRemote(
         .filter((ref) => forgeOwned.test(ref))
         .sort(compareRefNames);
       const refs = new Map([...whole.view.refs].filter(([ref]) => !forgeOwned.test(ref)));
+      if (refs.size === 0) await assertNeverHadRefs(handle, whole);
       const snapshot = { ...whole, view: { ...whole.view, refs } };
       const workDir = await handle.scratch.dir();
       const gitDir = join(workDir, "restored.git");
@@ -48,9 +53,42 @@ export function restoreToRemote(
       if (head && "id" in head) handle.warn(`HEAD is detached at ${head.id}, which a push cannot carry`);
       if (refs.size > 0) await gitPush(gitDir, remote, "refs/*:refs/*", options);
       if (isLfsLate) await pushLfs();
+      await assertArrived([...refs.keys()], gitDir, remote, options);
       return { ...restoreResult(handle, snapshot, remote.url, written), skippedRefs };
     });
   });
+}
+
+/** Pushing nothing brings back only a repository that has always been empty. */
+async function assertNeverHadRefs(handle: Handle, snapshot: Opened): Promise<void> {
+  const advice = await adviceForEmpty(handle, snapshot, (ref) => !forgeOwned.test(ref));
+  if (!advice && tipsOf(snapshot.view).length === 0) return;
+  throw new PackvaultError("not-found", `snapshot ${snapshot.number} has no refs to push`, {
+    remedy: advice ?? "It has only a detached HEAD or refs that forges own: restore it to a directory.",
+  });
+}
+
+/** Git exits 0 for a ref that it passed over, or that the remote accepted and then dropped. */
+async function assertArrived(
+  refs: RefName[],
+  gitDir: string,
+  remote: Repository,
+  options: PushOptions,
+): Promise<void> {
+  if (refs.length === 0) return assertRemoteExists(gitDir, remote, options);
+  const arrived = await refsOnRemote(gitDir, remote, options);
+  const absent = refs.filter((ref) => !arrived.has(ref)).sort(compareRefNames);
+  if (absent.length === 0) return;
+  const names =
+    absent
+      .slice(0, 5)
+      .map((ref) => printable(ref))
+      .join(", ") + (absent.length > 5 ? " and more" : "");
+  throw new PackvaultError(
+    "server",
+    `after the push, ${printable(remote.url)} lacks ${absent.length} of ${count(refs.length, "ref")}: ${names}`,
+    { remedy: "Check the remote's hooks and rules. A restore to a directory holds every ref." },
+  );
 }
 
 async function uploadLfs(

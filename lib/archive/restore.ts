@@ -3,10 +3,12 @@ import { type Handle, withHandle } from "./handle.ts";
 import type { ArchiveName } from "./location.ts";
 import type { RestoreOptions } from "./options.ts";
 import { writeBundle } from "./restore/bundle.ts";
+import { adviceForEmpty } from "./restore/empty.ts";
 import { writeRepository, type Written } from "./restore/repository.ts";
 import { assertVacant, staged } from "./restore/staging.ts";
 import type { RestoreResult } from "./results.ts";
 import { type Opened, openSnapshot } from "./snapshots.ts";
+import { tipsOf } from "./state.ts";
 
 /** Writes a snapshot as a bare repository or a bundle. Nothing appears at `destination` unless it is whole. */
 export function restore(
@@ -19,6 +21,7 @@ export function restore(
   return withHandle(name, options, async (handle) => {
     await assertVacant(target, shape);
     return withSnapshot(handle, options.at, async (snapshot) => {
+      if (!options.bundle) await warnIfEmptied(handle, snapshot);
       const written = await staged(target, shape, (path, workDir) =>
         options.bundle
           ? writeBundle(handle, snapshot, path, workDir)
@@ -40,6 +43,12 @@ export async function withSnapshot<T>(
   if (at === undefined && snapshot && lost.snapshots.some((number) => number > snapshot.number))
     handle.warn(`What came after snapshot ${snapshot.number} was lost to damage`);
   return handle.retrying(async () => work(await openSnapshot(handle, at)));
+}
+
+/** An empty repository is a true copy of such a snapshot, but seldom what was wanted. */
+export async function warnIfEmptied(handle: Handle, snapshot: Opened): Promise<void> {
+  const advice = tipsOf(snapshot.view).length === 0 && (await adviceForEmpty(handle, snapshot));
+  if (advice) handle.warn(`Snapshot ${snapshot.number} has no refs. ${advice}`);
 }
 
 export function restoreResult(

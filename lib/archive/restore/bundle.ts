@@ -9,7 +9,8 @@ import type { Handle } from "../handle.ts";
 import { copyPacks, withObjects, writeDurably } from "../local-packs.ts";
 import { snapshotPacks } from "../progress.ts";
 import type { Opened } from "../snapshots.ts";
-import type { View } from "../state.ts";
+import { tipsOf, type View } from "../state.ts";
+import { adviceForEmpty } from "./empty.ts";
 import { distinctPointers, withoutLfs } from "./lfs.ts";
 import type { Written } from "./repository.ts";
 import { walkSnapshot } from "./walk.ts";
@@ -21,11 +22,12 @@ export async function writeBundle(
   path: string,
   workDir: string,
 ): Promise<Written> {
+  if (tipsOf(snapshot.view).length === 0)
+    throw cannotBundle(snapshot, "has no refs", await adviceForEmpty(handle, snapshot));
   const { packs, damage } = await copyPacks(handle, snapshotPacks(handle.state), workDir);
   return withObjects(handle, packs, async (objects) => {
     const keep = walkSnapshot(handle, snapshot, objects, damage);
-    if (keep.count === 0) throw cannotBundle("has no refs");
-    if (snapshot.view.shallow.some((id) => keep.includes(id))) throw cannotBundle("is shallow");
+    if (snapshot.view.shallow.some((id) => keep.includes(id))) throw cannotBundle(snapshot, "is shallow");
     const pack = await writePack(objects, join(workDir, "bundle.pack"), {
       keep,
       signal: handle.budget.signal,
@@ -54,8 +56,12 @@ export function bundleHeader({ refs, head }: View, format: ObjectFormat): Buffer
   return encodeRefName(`${signature}${lines.join("")}${headId ? `${headId} HEAD\n` : ""}\n`);
 }
 
-function cannotBundle(why: string): PackvaultError {
-  return new PackvaultError("unsupported", `this snapshot ${why}, which a bundle cannot express`, {
-    remedy: "Restore it as a repository.",
+function cannotBundle(
+  { number }: Opened,
+  why: string,
+  remedy = "Restore it as a repository.",
+): PackvaultError {
+  return new PackvaultError("unsupported", `snapshot ${number} ${why}, which a bundle cannot express`, {
+    remedy,
   });
 }

@@ -3,6 +3,7 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { hasCode, PackvaultError, systemCode } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
+import { decodeRefName, type RefName } from "../../git/ref-name.ts";
 import { isLoopback } from "../../remote/http/proxy.ts";
 import type { Credentials } from "../../remote/remote.ts";
 import { type Repository, typedCredentials } from "../../remote/repository.ts";
@@ -11,6 +12,8 @@ import type { PushOptions } from "../options.ts";
 /** Credentials travel in the environment, since anyone can read a command line. */
 const helper = `!f() { printf 'username=%s\\npassword=%s\\n' "$PACKVAULT_PUSH_USERNAME" "$PACKVAULT_PUSH_PASSWORD"; }; f`;
 
+const push = ["push", "--no-verify", "--no-follow-tags"];
+
 /** Never forced, so it cannot destroy what the remote holds. */
 export async function gitPush(
   gitDir: string,
@@ -18,17 +21,50 @@ export async function gitPush(
   refspec: string,
   options: PushOptions,
 ): Promise<void> {
+  await callRemote(gitDir, remote, [...push, "--quiet", "--", remote.url, refspec], options);
+}
+
+/**
+ * The refs of `gitDir` that the remote holds at the same ids. A dry run asks the service that took the push,
+ * where a listing might come from a mirror that lags, or leave out refs that are hidden from clones.
+ */
+export async function refsOnRemote(
+  gitDir: string,
+  remote: Repository,
+  options: PushOptions,
+): Promise<Set<RefName>> {
+  const command = [...push, "--dry-run", "--porcelain", "--", remote.url, "refs/*:refs/*"];
+  const lines = decodeRefName(await callRemote(gitDir, remote, command, options)).split("\n");
+  return new Set(lines.flatMap((line) => /^=\t[^:]*:([^\t]*)\t/.exec(line)?.[1] ?? []));
+}
+
+/** Fails unless the remote is a repository that can be reached. */
+export async function assertRemoteExists(
+  gitDir: string,
+  remote: Repository,
+  options: PushOptions,
+): Promise<void> {
+  await callRemote(gitDir, remote, ["ls-remote", "--", remote.url, "HEAD"], options);
+}
+
+/** Runs a git command with the remote's credentials, and returns its output. */
+async function callRemote(
+  gitDir: string,
+  remote: Repository,
+  command: string[],
+  options: PushOptions,
+): Promise<Buffer> {
   const url = remote.transport === "http" ? new URL(remote.url) : undefined;
   const maySend = url && (url.protocol === "https:" || isLoopback(url));
-  const push = async (rejected: boolean): Promise<void> => {
+  const run = async (rejected: boolean): Promise<Buffer> => {
     const credentials = maySend
       ? (typedCredentials(remote) ?? (await options.credentials?.(url, rejected)))
       : undefined;
-    await runGit(gitDir, remote, refspec, credentials, options);
+    return runGit(gitDir, remote, command, credentials, options);
   };
   // A token may have expired, or be wanted in another form.
-  await push(false).catch((error: unknown) =>
-    hasCode(error, "auth") && maySend && options.credentials ? push(true) : Promise.reject(error),
+  return run(false).catch((error: unknown) =>
+    hasCode(error, "auth") && maySend && options.credentials ? run(true) : Promise.reject(error),
   );
 }
 
@@ -45,10 +81,10 @@ function authenticationFlags(remote: Repository, { isBearer }: Credentials): str
 async function runGit(
   gitDir: string,
   remote: Repository,
-  refspec: string,
+  command: string[],
   credentials: Credentials | undefined,
   options: PushOptions,
-): Promise<void> {
+): Promise<Buffer> {
   const env = {
     PATH: process.env.PATH,
     ...(options.env ?? process.env),
@@ -60,15 +96,11 @@ async function runGit(
   const args = [
     ...(credentials ? authenticationFlags(remote, credentials) : []),
     `--git-dir=${gitDir}`,
-    "push",
-    "--quiet",
-    "--no-verify",
-    "--no-follow-tags",
-    "--",
-    remote.url,
-    refspec,
+    ...command,
   ];
-  const git = spawn("git", args, { env, signal: options.signal, stdio: ["ignore", "ignore", "pipe"] });
+  const git = spawn("git", args, { env, signal: options.signal, stdio: ["ignore", "pipe", "pipe"] });
+  const output: Buffer[] = [];
+  git.stdout.on("data", (chunk: Buffer) => output.push(chunk));
   let said = "";
   git.stderr.setEncoding("utf8").on("data", (text: string) => (said += said.length < 10_000 ? text : ""));
   const [code] = await once(git, "close").catch((error: unknown) => {
@@ -77,7 +109,9 @@ async function runGit(
       remedy: "Install git, or restore to a directory and push from elsewhere.",
     });
   });
-  if (code === 0) return;
+  const printed = Buffer.concat(output);
+  // A dry run exits 1 when it marks a ref as rejected, and its list is whole all the same.
+  if (code === 0 || (command.includes("--dry-run") && printed.includes("\n!\t"))) return printed;
   const words = said
     .split("\n")
     .filter((line) => line.trim() && !line.startsWith("hint:"))
@@ -87,7 +121,7 @@ async function runGit(
   const isAuth = /Authentication failed|could not read Username|error: 40[13]/.test(said);
   throw new PackvaultError(
     isAuth ? "auth" : "server",
-    `git push to ${printable(remote.url)} failed: ${printable(shown)}`,
+    `git ${command[0]} to ${printable(remote.url)} failed: ${printable(shown)}`,
     {
       remedy: "Push to an empty repository, with credentials that may write to it. Running it again resumes.",
     },

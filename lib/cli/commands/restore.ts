@@ -167,12 +167,13 @@ function describeRestore(verb: string, result: RestoreResult, paint: Paint): str
 
 function describeAll({ restored, skipped, failed }: RestoreAllResult, paint: Paint): string[] {
   const bytes = restored.reduce((sum, result) => sum + result.bytes, 0);
+  const empty = restored.filter(({ refs }) => refs === 0).length;
   return [
     ...restored.flatMap((result) => describeRestore("Restored", result, paint)),
     ...failed.map(
       ({ location, error }) => `${paint("red", "Failed")} ${printable(`${location}: ${error.message}`)}`,
     ),
-    `${count(restored.length, "archive")} restored (${formatBytes(bytes)}), ` +
+    `${count(restored.length, "archive")} restored (${formatBytes(bytes)}${empty > 0 ? `, ${empty} with no refs` : ""}), ` +
       `${skipped.length} done earlier, ${failed.length} failed.`,
   ];
 }
