@@ -1,57 +1,100 @@
-import { mkdir, rm, writeFile } from "node:fs/promises";
+import { createHash } from "node:crypto";
+import { createReadStream, existsSync } from "node:fs";
+import { mkdir, rename, rm, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
+import { MiB } from "../../base/limits.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
+import type { FileRecord, LfsRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { lfsKey } from "../keys.ts";
 import { copyFile } from "../local-packs.ts";
 import type { Gap } from "../results.ts";
 
-/** Lists the objects that a restore lacks, so that a resumed `restoreAll` does not take it for complete. */
-export const missingLfsFile = "lfs/missing";
+/** Lists the objects that a restore lacks, for its user. */
+const missingLfsFile = "lfs/missing";
 
 export interface RestoredLfs {
   objects: LfsPointer[];
+  /** How many of them came from the store. The rest were there already. */
+  copied: number;
   gaps: Gap[];
 }
 
-/** Copies LFS objects to where git-lfs looks. One that fails its hash is left out, as a gap. */
+/**
+ * Copies LFS objects to where git-lfs looks, unless they are there. One that fails its hash is left out, as a
+ * gap. Each passes through `workDir`, which is on the same disk, so that none appears in part.
+ */
 export async function restoreLfs(
   handle: Handle,
   pointers: readonly LfsPointer[],
   gitDir: string,
+  workDir: string,
 ): Promise<RestoredLfs> {
-  const result: RestoredLfs = { objects: [], gaps: [] };
+  const result: RestoredLfs = { objects: [], copied: 0, gaps: [] };
   const total = pointers.reduce((sum, { size }) => sum + size, 0);
   let [done, skipped] = [0, 0];
   const onBytes = (bytes: number): void =>
     handle.report({ kind: "progress", phase: "lfs", unit: "bytes", done: (done += bytes), total });
 
   await mapParallel(pointers, 8, async ({ oid, size }) => {
+    const path = join(gitDir, lfsKey(oid));
+    const held = await measureFile(path, handle.budget.signal);
+    if (held?.sha256 === oid) return void result.objects.push({ oid, size: held.bytes });
     const record = handle.state.lfs.get(oid);
     if (record?.state === "skipped") return void skipped++;
-    const path = join(gitDir, lfsKey(oid));
-    await mkdir(dirname(path), { recursive: true });
+    const copy = join(workDir, oid);
     // One that is recorded as missing may be there all the same, if a run was killed before its entry.
-    const found = await copyFile(handle, lfsKey(oid), path, onBytes);
-    if (found?.sha256 === oid) return void result.objects.push({ oid, size: found.bytes });
-    await rm(path, { force: true });
-    const reason =
-      record?.state === "missing"
-        ? (record.reason ?? "not downloaded yet")
-        : "its stored copy is lost or damaged";
-    result.gaps.push({ kind: "lfs", oid, size, reason });
+    const found = await copyFile(handle, lfsKey(oid), copy, onBytes);
+    if (found?.sha256 !== oid) {
+      await rm(copy, { force: true });
+      return void result.gaps.push({ kind: "lfs", oid, size, reason: whyAbsent(record) });
+    }
+    await mkdir(dirname(path), { recursive: true });
+    await rename(copy, path);
+    result.objects.push({ oid, size: found.bytes });
+    result.copied++;
   });
 
-  const missing = result.gaps.map((gap) => (gap.kind === "lfs" ? `${gap.oid}\n` : ""));
-  if (missing.length > 0) await writeFile(join(gitDir, missingLfsFile), missing.join(""));
+  await listMissing(result.gaps, join(gitDir, missingLfsFile));
   if (skipped > 0) result.gaps.push({ kind: "lfs-skipped", objects: skipped });
   return result;
+}
+
+async function measureFile(path: string, signal: AbortSignal): Promise<FileRecord | undefined> {
+  if (!existsSync(path)) return undefined;
+  const hash = createHash("sha256");
+  const file = createReadStream(path, { highWaterMark: MiB, signal });
+  for await (const chunk of file) hash.update(chunk as Buffer);
+  return { bytes: file.bytesRead, sha256: hash.digest("hex") };
+}
+
+function whyAbsent(record: LfsRecord | undefined): string {
+  return record?.state === "missing"
+    ? (record.reason ?? "not downloaded yet")
+    : "its stored copy is lost or damaged";
+}
+
+async function listMissing(gaps: readonly Gap[], path: string): Promise<void> {
+  if (gaps.length === 0) return rm(path, { force: true });
+  await mkdir(dirname(path), { recursive: true });
+  await writeFile(
+    path,
+    gaps
+      .map((gap) =>
+        gap.kind === "lfs"
+          ? `${gap.oid}
+`
+          : "",
+      )
+      .join(""),
+  );
 }
 
 export function withoutLfs(pointers: readonly LfsPointer[]): RestoredLfs {
   return {
     objects: [],
+    copied: 0,
     gaps: pointers.length > 0 ? [{ kind: "lfs-skipped", objects: pointers.length }] : [],
   };
 }

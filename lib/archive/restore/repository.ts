@@ -58,7 +58,11 @@ export async function writeRepository(
     await mkdir(dirname(join(gitDir, key)), { recursive: true });
     await writeFile(join(gitDir, key), data, { flush: true });
   }
-  return { bytes, shallow, lfs: withLfs ? await restoreLfs(handle, pointers, gitDir) : withoutLfs(pointers) };
+  return {
+    bytes,
+    shallow,
+    lfs: withLfs ? await restoreLfs(handle, pointers, gitDir, workDir) : withoutLfs(pointers),
+  };
 }
 
 /** The packs match the log, and were proven closed when they were stored, so they need no walk. */

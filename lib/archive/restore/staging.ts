@@ -46,6 +46,20 @@ export async function staged<T>(
   }
 }
 
+/** Lends `work` a directory on the disk of an existing destination, so that files can be renamed into it. */
+export async function borrowBeside<T>(
+  destination: string,
+  work: (workDir: string) => Promise<T>,
+): Promise<T> {
+  const scratch = new Scratch(destination);
+  try {
+    await scratch.removeAbandoned();
+    return await work(await scratch.dir());
+  } finally {
+    await scratch.remove();
+  }
+}
+
 async function move(from: string, to: string, shape: Shape): Promise<void> {
   try {
     // A rename would replace a file that appeared meanwhile. Not every disk has links, though.

@@ -1,0 +1,108 @@
+/** Destinations that an earlier run of `restoreAll` left. Each is judged by reading it, not by a marker. */
+import { createHash } from "node:crypto";
+import { createReadStream, existsSync } from "node:fs";
+import { readdir, readFile, stat } from "node:fs/promises";
+import { join } from "node:path";
+import { buffer } from "node:stream/consumers";
+import { hasCode, PackvaultError } from "../../base/errors.ts";
+import { printable } from "../../base/text.ts";
+import { idBytes } from "../../git/object-id.ts";
+import { indexPackFile } from "../../pack/index-pack.ts";
+import type { LocalPack } from "../../pack/local-objects.ts";
+import { PackIndex } from "../../pack/pack-index.ts";
+import { Reachable } from "../../pack/reachable.ts";
+import { repositoryFiles } from "../derived.ts";
+import type { Handle } from "../handle.ts";
+import { packNameOf, packPrefix } from "../keys.ts";
+import { withObjects } from "../local-packs.ts";
+import type { Opened } from "../snapshots.ts";
+import { tipsOf } from "../state.ts";
+import { bundleHeader } from "./bundle.ts";
+import { distinctPointers, restoreLfs } from "./lfs.ts";
+import type { Written } from "./repository.ts";
+import { borrowBeside } from "./staging.ts";
+
+/** Whether `path` looks like a restore. Anything else is for `restore` to fill or refuse. */
+export function holdsRestore(path: string, isBundle = false): boolean {
+  return existsSync(isBundle ? path : join(path, "packed-refs"));
+}
+
+/**
+ * Checks that the repository at `gitDir` is the whole snapshot, and adds the LFS objects that it lacks.
+ * Undefined if it lacked none that can be asked for.
+ */
+export async function resumeRepository(
+  handle: Handle,
+  { number, view }: Opened,
+  gitDir: string,
+  withLfs: boolean,
+): Promise<Written | undefined> {
+  const refs = repositoryFiles(view, handle.format, [], number).get("packed-refs")!;
+  if (!refs.equals(await readFile(join(gitDir, "packed-refs")))) throw isAnother(gitDir);
+  if (!existsSync(join(gitDir, "HEAD"))) throw notWhole(gitDir, "it has no HEAD");
+
+  const packs = await indexPacks(handle, gitDir);
+  const { shallow, pointers } = await withObjects(handle, packs, async (objects) => {
+    const reached = new Reachable(objects);
+    const [missing] = reached.walk(tipsOf(view), view.shallow);
+    if (missing) throw notWhole(gitDir, `it lacks object ${missing}`);
+    return {
+      shallow: view.shallow.filter((id) => reached.includes(id)),
+      pointers: withLfs ? distinctPointers(reached.lfsPointers()) : [],
+    };
+  });
+  if (pointers.length === 0) return undefined;
+
+  const lfs = await borrowBeside(gitDir, (workDir) => restoreLfs(handle, pointers, gitDir, workDir));
+  if (lfs.copied === 0 && !lfs.gaps.some(({ kind }) => kind === "lfs")) return undefined;
+  return { bytes: packs.reduce((sum, { bytes }) => sum + bytes, 0), shallow, lfs };
+}
+
+/** Rehashes a repository's packs, and holds each idx to the result. */
+async function indexPacks(handle: Handle, gitDir: string): Promise<(LocalPack & { bytes: number })[]> {
+  const packs: (LocalPack & { bytes: number })[] = [];
+  for (const file of await readdir(join(gitDir, packPrefix)).catch(() => [])) {
+    if (!file.endsWith(".pack") || !packNameOf(packPrefix + file)) continue;
+    const path = join(gitDir, packPrefix, file);
+    const { idx, types, bytes } = await handle.scratch
+      .borrow((dir) => indexPackFile(path, handle.indexOptions(dir)))
+      .catch((error: unknown) => {
+        const isDamage = hasCode(error, "corrupt-pack", "malformed-object", "missing-object");
+        throw isDamage ? notWhole(gitDir, `${file} is damaged`) : error;
+      });
+    const found = await readFile(path.replace(/pack$/, "idx")).catch(() => undefined);
+    if (!found?.equals(idx)) throw notWhole(gitDir, `the idx of ${file} is missing or damaged`);
+    packs.push({ path, index: new PackIndex(idx, types, handle.format), bytes });
+  }
+  return packs;
+}
+
+/** Checks that the bundle at `path` names the snapshot's refs, and that its pack matches its checksum. */
+export async function checkBundle(handle: Handle, { view }: Opened, path: string): Promise<void> {
+  const read = (start: number, end: number): AsyncIterable<Buffer> =>
+    createReadStream(path, { start, end: end - 1, signal: handle.budget.signal });
+  const header = bundleHeader(view, handle.format);
+  const found = await stat(path);
+  if (!found.isFile() || !header.equals(await buffer(read(0, header.length)))) throw isAnother(path);
+
+  const trailerAt = found.size - idBytes(handle.format);
+  if (trailerAt <= header.length) throw notWhole(path, "it has no pack");
+  const hash = createHash(handle.format);
+  for await (const chunk of read(header.length, trailerAt)) hash.update(chunk);
+  if (!hash.digest().equals(await buffer(read(trailerAt, found.size))))
+    throw notWhole(path, "its pack fails its checksum");
+}
+
+function isAnother(path: string): PackvaultError {
+  return unusable(path, "is not the snapshot that was asked for");
+}
+
+function notWhole(path: string, why: string): PackvaultError {
+  return unusable(path, `is not whole: ${why}`);
+}
+
+function unusable(path: string, problem: string): PackvaultError {
+  return new PackvaultError("usage", `${printable(path)} ${problem}`, {
+    remedy: "Remove it to restore it again.",
+  });
+}
