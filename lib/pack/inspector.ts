@@ -107,7 +107,7 @@ export class Inspector implements TreeListener {
   }
 
   private inspectBlob(body: Buffer, size: number): void {
-    if (size > maxPointerBytes || !hasText(body, contentStart, contentStart + size, "version ")) return;
+    if (size > maxPointerBytes) return;
     const pointer = parseLfsPointer(body.subarray(contentStart, contentStart + size));
     if (pointer) this.inspection.lfsPointers.push(pointer);
   }
