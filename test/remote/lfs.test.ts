@@ -1,48 +1,10 @@
 import { readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { sha256 } from "../../lib/git/object-id.ts";
-import { openLfs } from "../../lib/remote/lfs.ts";
-import { parseRepository } from "../../lib/remote/repository.ts";
-import { bodyOf, GitServer } from "../support/git-server.ts";
+import { GitServer } from "../support/git-server.ts";
 import { tempDir } from "../support/temp.ts";
+import { altering, auth, download, fileOf, isBatch, lfsAt, pointerTo, serving } from "./lfs-support.ts";
 import { closing, fakeSsh, repositoryWith } from "./support.ts";
-
-const auth = { username: "me", password: "sesame" };
-const isBatch = ({ path }) => path.endsWith("/batch");
-const pointerTo = (content) => ({ oid: sha256(content), size: content.length });
-const lfsAt = async (url, options) =>
-  closing(await openLfs(parseRepository(url), { retryDelayMs: 1, ...options }));
-
-async function serving(contents: string[], serverOptions = {}) {
-  const server = closing(await GitServer.start(serverOptions));
-  for (const content of contents) server.lfs.add(content);
-  const lfs = await lfsAt(`${server.origin}/acme/demo`, { env: server.env, credentials: async () => auth });
-  return { server, lfs };
-}
-
-/** The content or the error for each wanted content. */
-async function download(lfs, contents: string[], options?) {
-  const dir = tempDir();
-  const outcomes = new Map();
-  const each = async ({ oid }, { path, error }) =>
-    void outcomes.set(oid, error ?? readFileSync(path, "utf8"));
-  await lfs.download(contents.map(pointerTo), dir, each, options);
-  expect(readdirSync(dir)).toEqual([]);
-  return contents.map((content) => outcomes.get(sha256(content)));
-}
-
-/** Changes each object of a batch reply. */
-const altering = (alter) => async (request, next) => {
-  if (!isBatch(request)) return undefined;
-  const { objects } = JSON.parse(await bodyOf(await next()));
-  return { body: JSON.stringify({ objects: objects.map(alter) }) };
-};
-
-function fileOf(content: string) {
-  const path = join(tempDir(), "object");
-  writeFileSync(path, content);
-  return { ...pointerTo(content), path };
-}
 
 test("downloads each object once, a hundred to a batch", async () => {
   const contents = Array.from({ length: 120 }, (_, nth) => `object ${nth}`);
@@ -158,7 +120,7 @@ test("uploads and verifies what the server lacks, and fails loudly", async () =>
   const { server, lfs } = await serving(["old"], { auth });
   await lfs.upload([fileOf("old"), fileOf("new")]);
   expect(server.lfs.objects.get(sha256("new")).toString()).toBe("new");
-  expect(server.requests.map(({ method }) => method)).toEqual(["POST", "PUT", "POST"]);
+  expect(server.requests.map(({ method }) => method)).toEqual(["POST", "PUT", "POST", "POST"]);
 
   server.options.intercept = ({ method }) => (method === "PUT" ? {} : undefined);
   await expect(lfs.upload([fileOf("lost")])).rejects.toThrow(

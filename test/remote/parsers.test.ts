@@ -4,7 +4,7 @@ import { defaultLimits } from "../../lib/base/limits.ts";
 import { maxPacketBytes, PacketReader, pktLine } from "../../lib/git/pkt-line.ts";
 import { isValidRefName } from "../../lib/git/ref-name.ts";
 import { DumbRemote } from "../../lib/remote/dumb/remote.ts";
-import { BatchLfs } from "../../lib/remote/lfs/batch.ts";
+import { parseAnswers } from "../../lib/remote/lfs/answer.ts";
 import { parseRepository } from "../../lib/remote/repository.ts";
 import { SmartRemote } from "../../lib/remote/smart.ts";
 import { Watchdog } from "../../lib/remote/watchdog.ts";
@@ -257,7 +257,6 @@ describe("fuzzing gives a sound result or a typed, printable error", () => {
   test("of an LFS batch reply", () => {
     const pointer = { oid: "a".repeat(64), size: 1 };
     const values = [null, 7, true, "", "\x1b", "http://[", [], [null], {}, { code: {}, message: "\x1b" }];
-    const lfs = new BatchLfs(parseRepository("https://git.test/demo"), {});
     return fuzz(async (random) => {
       const warped = (value) => {
         if (random.chance(0.1)) return random.pick(values);
@@ -265,10 +264,16 @@ describe("fuzzing gives a sound result or a typed, printable error", () => {
         if (Array.isArray(value)) return value.map(warped);
         return Object.fromEntries(Object.entries(value).map(([key, inner]) => [key, warped(inner)]));
       };
-      const download = { href: "https://git.test/x", header: { Accept: "*/*" } };
+      const download = {
+        href: "https://git.test/x",
+        header: { Accept: "*/*" },
+        expires_at: "",
+        expires_in: 9,
+      };
       const value = warped({ objects: [{ ...pointer, error: null, actions: { download } }] });
-      lfs.http = { json: async () => ({ value }), send: async (href) => new URL(href), hide: (text) => text };
-      await (await lfs.locate([pointer]))[0]();
+      const [answer] = parseAnswers(value, [pointer], 0, (text) => text);
+      answer.hasExpired("download");
+      new URL(answer.link("download").href);
     });
   });
 

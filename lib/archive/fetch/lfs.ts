@@ -1,6 +1,6 @@
 import { formatBytes, printable } from "../../base/text.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
-import { openLfs } from "../../remote/lfs.ts";
+import { type LfsOutcome, openLfs } from "../../remote/lfs.ts";
 import type { Repository } from "../../remote/repository.ts";
 import type { LfsRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
@@ -32,8 +32,8 @@ export async function fetchLfs(
     else if (known.reason === undefined) records[oid] = { ...known, reason };
     report({ kind: "detail", message: `LFS object ${oid}: ${reason}` });
   };
-  const take = async (pointer: LfsPointer, outcome: { path: string } | { error: string }): Promise<void> => {
-    if ("error" in outcome) return fail(pointer, printable(outcome.error));
+  const take = async (pointer: LfsPointer, outcome: LfsOutcome): Promise<void> => {
+    if ("error" in outcome) return fail(pointer, printable(outcome.error.message));
     await store.upload(lfsKey(pointer.oid), outcome.path, { bulk: true, signal: budget.signal });
     const known = handle.state.lfs.get(pointer.oid);
     if (known?.state === "missing" && known.notBefore && handle.now() < new Date(known.notBefore)) {

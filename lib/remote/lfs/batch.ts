@@ -1,165 +1,146 @@
-// The batch API and basic transfers of Git LFS. See docs/api in git-lfs's source.
+// Basic transfers through the batch API of Git LFS.
 import { hasCode, PackvaultError } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
-import { printable } from "../../base/text.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
-import { credentialsFor } from "../credentials/sources.ts";
-import { HttpClient, isSecretHeader, type HttpRequest } from "../http/client.ts";
 import type { HttpReply } from "../http/exchange.ts";
-import type { LfsUpload } from "../lfs.ts";
-import type { RemoteOptions } from "../remote.ts";
+import type { LfsOptions, LfsUpload } from "../lfs.ts";
 import type { Repository } from "../repository.ts";
 import { retrying } from "../retry.ts";
-import { batchSize, parallelTransfers, type LfsServer, type Opener } from "./download.ts";
-import { findEndpoint, parseLink, type Link, type Operation } from "./endpoint.ts";
-
-/** One object of a batch reply, as far as it can be trusted. */
-interface Answer {
-  oid?: unknown;
-  size?: unknown;
-  authenticated?: unknown;
-  actions?: { download?: unknown; upload?: unknown; verify?: unknown } | null;
-  error?: { code?: unknown; message?: unknown } | null;
-}
-
-const mediaType = "application/vnd.git-lfs+json";
-const jsonHeaders = { accept: mediaType, "content-type": mediaType };
+import type { Answer } from "./answer.ts";
+import { LfsApi, mediaType } from "./api.ts";
+import { batchSize, type LfsServer, type Opener, parallelTransfers } from "./download.ts";
+import type { Operation } from "./endpoint.ts";
 
 export class BatchLfs implements LfsServer {
-  private readonly http: HttpClient;
-  private readonly endpoints = new Map<Operation, Link>();
+  private readonly api: LfsApi;
 
   constructor(
-    private readonly repository: Repository,
-    private readonly options: RemoteOptions,
+    repository: Repository,
+    private readonly options: LfsOptions,
   ) {
-    this.http = new HttpClient({ ...options, credentials: credentialsFor(repository, options) });
+    this.api = new LfsApi(repository, options);
   }
 
   async locate(pointers: readonly LfsPointer[], signal?: AbortSignal): Promise<Opener[]> {
-    const answers = await this.batch("download", pointers, signal);
-    return pointers.map((pointer, nth) => async () => {
-      const get = (answer?: Answer): Promise<HttpReply> =>
-        this.follow(this.checked(answer), "download", { signal, headers: { "accept-encoding": "identity" } });
-      return (await this.withFreshLink("download", pointer, answers[nth], get, signal)).body;
-    });
+    const answers = await this.api.batch("download", pointers, signal);
+    const get = async (answer: Answer): ReturnType<Opener> => (await this.get(answer, signal)).body;
+    return pointers.map((pointer, nth) =>
+      this.withFreshLink("download", pointer, answers[nth]!, get, signal),
+    );
   }
 
   async upload(objects: readonly LfsUpload[]): Promise<void> {
     for (let at = 0; at < objects.length; at += batchSize) {
       const batch = objects.slice(at, at + batchSize);
-      const answers = await this.batch("upload", batch);
-      await mapParallel(batch, parallelTransfers, async (object, nth) => {
-        const put = (answer?: Answer): Promise<void> => this.put(object, this.checked(answer));
-        try {
-          await retrying(() => this.withFreshLink("upload", object, answers[nth], put), this.options);
-        } catch (error) {
-          if (!(error instanceof PackvaultError) || error.code === "aborted") throw error;
-          const problem = `cannot upload the LFS object ${object.oid}: ${error.message}`;
-          throw new PackvaultError(error.code, problem, { retryable: error.retryable, cause: error });
-        }
+      const unverified = new Set<LfsUpload>();
+      await this.forEach("upload", batch, async (object, answer) => {
+        if (answer.error) throw answer.error;
+        // No action means that the server has the object.
+        if (!answer.offers("upload")) return;
+        await this.put(object, answer);
+        if (!answer.offers("verify")) unverified.add(object);
       });
+      // Success is observed (invariant 9): the server must offer each object to a reader.
+      await this.forEach("download", batch, (object, answer) =>
+        this.assertHeld(object, answer, unverified.has(object)),
+      );
     }
   }
 
   close(): void {
-    this.http.close();
+    this.api.close();
   }
 
-  private async put({ oid, size, path }: LfsUpload, answer: Answer): Promise<void> {
-    // No action means that the server has the object.
-    if (!answer.actions?.upload) return;
-    const headers = { "content-type": "application/octet-stream" };
-    await (await this.follow(answer, "upload", { method: "PUT", headers, body: { path, size } })).release();
-    if (!answer.actions.verify) return;
-    const body = JSON.stringify({ oid, size });
-    await (await this.follow(answer, "verify", { headers: jsonHeaders, body })).release();
-  }
-
-  /** A link may expire while it waits its turn, so one that is refused is asked for once more. */
-  private async withFreshLink<T>(
+  /** Does one part of an upload for each object, with retries. */
+  private async forEach(
     operation: Operation,
-    pointer: LfsPointer,
-    answer: Answer | undefined,
-    use: (answer?: Answer) => Promise<T>,
-    signal?: AbortSignal,
-  ): Promise<T> {
-    try {
-      return await use(answer);
-    } catch (error) {
-      if (!hasCode(error, "auth")) throw error;
-      return use((await this.batch(operation, [pointer], signal))[0]);
-    }
-  }
-
-  private follow(
-    answer: Answer,
-    action: "download" | "upload" | "verify",
-    request: HttpRequest,
-  ): Promise<HttpReply> {
-    const { href, header = {} } = parseLink(answer.actions?.[action]);
-    // The repository's credentials go along only to its own server, and only if the link brings none.
-    // Those of Azure DevOps bring a header, but it is only Accept.
-    const isSigned = answer.authenticated === true || Object.keys(header).some(isSecretHeader);
-    const isHome =
-      URL.canParse(this.repository.url) && new URL(href).origin === new URL(this.repository.url).origin;
-    if (isSigned || !isHome) return this.http.send(href, { ...request, secrets: header });
-    return this.http.send(href, { ...request, headers: { ...request.headers, ...header } });
-  }
-
-  private checked(answer?: Answer): Answer {
-    if (!answer) throw new PackvaultError("protocol", "the LFS server left it out of its reply");
-    if (!answer.error) return answer;
-    const { code, message } = answer.error;
-    const words = printable(this.http.hide([code, message].filter(isScalar).join(" ")), 300);
-    throw new PackvaultError(
-      code === 404 || code === 410 ? "not-found" : "server",
-      `the LFS server says: ${words}`,
-    );
-  }
-
-  /** The server's answer for each pointer, in order. */
-  private async batch(
-    operation: Operation,
-    pointers: readonly LfsPointer[],
-    signal?: AbortSignal,
-  ): Promise<(Answer | undefined)[]> {
-    const objects = pointers.map(({ oid, size }) => ({ oid, size }));
-    const body = JSON.stringify({ operation, transfers: ["basic"], objects, hash_algo: "sha256" });
-    let value;
-    try {
-      value = await this.post(operation, { headers: jsonHeaders, body, signal });
-    } catch (error) {
-      if (!hasCode(error, "too-large") || pointers.length === 1) throw error;
-      const half = pointers.length >> 1;
-      const first = await this.batch(operation, pointers.slice(0, half), signal);
-      return [...first, ...(await this.batch(operation, pointers.slice(half), signal))];
-    }
-    const answers = (value as { objects?: (Answer | null)[] } | null | undefined)?.objects;
-    if (!Array.isArray(answers))
-      throw new PackvaultError("protocol", "the LFS server's reply lists no objects");
-    return pointers.map(({ oid, size }) => {
-      const named = answers.filter((answer) => answer?.oid === oid);
-      return named.find((answer) => answer!.size === size) ?? named[0] ?? undefined;
+    objects: readonly LfsUpload[],
+    work: (object: LfsUpload, answer: Answer) => Promise<void>,
+  ): Promise<void> {
+    const answers = await this.api.batch(operation, objects);
+    await mapParallel(objects, parallelTransfers, async (object, nth) => {
+      const attempt = this.withFreshLink(operation, object, answers[nth]!, (answer) => work(object, answer));
+      try {
+        await retrying(attempt, this.options);
+      } catch (error) {
+        if (!(error instanceof PackvaultError) || error.code === "aborted") throw error;
+        const { code, message, retryable, retryAfterMs } = error;
+        const problem = `cannot upload the LFS object ${object.oid}: ${message}`;
+        throw new PackvaultError(code, problem, { retryable, retryAfterMs, cause: error });
+      }
     });
   }
 
-  private async post(operation: Operation, request: HttpRequest): Promise<unknown> {
-    const known = this.endpoints.get(operation);
-    const endpoint = known ?? (await findEndpoint(this.repository, operation, this.options));
-    this.endpoints.set(operation, endpoint);
+  private get(answer: Answer, signal?: AbortSignal): Promise<HttpReply> {
+    return this.api.follow(answer, "download", { signal, headers: { "accept-encoding": "identity" } });
+  }
+
+  private async put({ oid, size, path }: LfsUpload, answer: Answer): Promise<void> {
+    const content = { method: "PUT", headers: { "content-type": "application/octet-stream" } };
+    await (await this.api.follow(answer, "upload", { ...content, body: { path, size } })).release();
+    if (!answer.offers("verify")) return;
+    const headers = { accept: mediaType, "content-type": mediaType };
+    await (
+      await this.api.follow(answer, "verify", { headers, body: JSON.stringify({ oid, size }) })
+    ).release();
+  }
+
+  /** Some servers sign a link without looking into their bucket, so that of an unverified upload is opened. */
+  private async assertHeld({ size }: LfsPointer, answer: Answer, opensLink: boolean): Promise<void> {
+    const notHeld = (evidence: string): PackvaultError =>
+      new PackvaultError("server", `the server accepted it, but does not hold it (${evidence})`, {
+        remedy: "Check the LFS server's storage and its log.",
+      });
     try {
-      const url = `${endpoint.href.replace(/\/$/, "")}/objects/batch`;
-      return (await this.http.json(url, { ...request, secrets: endpoint.header })).value;
+      if (answer.error) throw answer.error;
+      if (!answer.offers("download")) throw notHeld("it gives no link to it");
+      const bytes = opensLink ? await lengthOf(await this.get(answer), size) : size;
+      if (bytes !== size) throw notHeld(`its copy has ${bytes > size ? "more" : bytes}, not ${size} bytes`);
     } catch (error) {
-      // A token that came over SSH lasts only minutes.
-      if (!known?.header || !hasCode(error, "auth")) throw error;
-      this.endpoints.delete(operation);
-      return this.post(operation, request);
+      throw hasCode(error, "not-found") ? notHeld(error.problem) : error;
     }
+  }
+
+  /**
+   * Makes one attempt at a transfer, which may be called again. It asks for a new answer in place of one that
+   * has expired, was refused, or held an error that may pass. A new link is used whatever its expiry says,
+   * since our clock may be fast.
+   */
+  private withFreshLink<T>(
+    operation: Operation,
+    pointer: LfsPointer,
+    answer: Answer,
+    use: (answer: Answer) => Promise<T>,
+    signal?: AbortSignal,
+  ): () => Promise<T> {
+    let attempts = 0;
+    return async () => {
+      const isStale = (attempts++ > 0 && answer.error) || answer.hasExpired(operation);
+      try {
+        if (!isStale) return await use(answer);
+      } catch (error) {
+        if (!isRefusedLink(error)) throw error;
+      }
+      answer = (await this.api.batch(operation, [pointer], signal))[0]!;
+      return use(answer);
+    };
   }
 }
 
-function isScalar(value: unknown): boolean {
-  return typeof value === "string" || typeof value === "number";
+/** Object stores differ on the status for an expired link. */
+function isRefusedLink(error: unknown): boolean {
+  return (
+    error instanceof PackvaultError &&
+    !error.retryable &&
+    [400, 401, 403, 404, 410].includes(error.httpStatus!)
+  );
+}
+
+/** The length that a reply states, or else that of its body, which is read to just past `maxBytes` at most. */
+async function lengthOf(reply: HttpReply, maxBytes: number): Promise<number> {
+  const { "content-length": stated, "content-encoding": encoding } = reply.headers;
+  if (stated !== undefined && !encoding) return reply.release().then(() => Number(stated));
+  let bytes = 0;
+  for await (const chunk of reply.body) if ((bytes += chunk.length) > maxBytes) break;
+  return bytes;
 }

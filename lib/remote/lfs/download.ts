@@ -31,67 +31,83 @@ export const parallelTransfers = 8;
 /** After this many objects in a row have used up their retries, the server is taken to be down. */
 const maxFailuresInRow = 2 * parallelTransfers;
 
-export async function download(
-  server: LfsServer,
-  pointers: readonly LfsPointer[],
-  { dir, each, maxBytesOnDisk = Infinity, signal: jobSignal }: Job,
-  options: RemoteOptions,
-): Promise<void> {
-  const signal = eitherSignal(options.signal, jobSignal);
-  const disk = new DiskBudget(maxBytesOnDisk);
-  let outage: PackvaultError | undefined;
-  let failuresInRow = 0;
+/** Downloads from one server, and stops asking it once it is down or has asked for a wait. */
+export class Downloader {
+  /** The failure that every further object gets. */
+  private outage: PackvaultError | undefined;
+  private failuresInRow = 0;
 
-  const sourceFailure = (error: unknown): PackvaultError => {
-    throwIfAborted(signal);
-    if (!(error instanceof PackvaultError)) throw error;
-    return error;
-  };
-  const locate = async (batch: LfsPointer[]): Promise<Opener[] | PackvaultError> => {
+  constructor(
+    private readonly server: LfsServer,
+    private readonly options: RemoteOptions,
+  ) {}
+
+  async download(pointers: readonly LfsPointer[], job: Job): Promise<void> {
+    const { dir, each, maxBytesOnDisk = Infinity } = job;
+    const signal = eitherSignal(this.options.signal, job.signal);
+    const disk = new DiskBudget(maxBytesOnDisk);
+    // Any other outage may be the fault of one pointer, which must not cost every later call.
+    if (this.outage?.code !== "rate-limited") [this.outage, this.failuresInRow] = [undefined, 0];
+    await mkdir(dir, { recursive: true });
+    const distinct = [
+      ...new Map(pointers.map((pointer) => [`${pointer.oid} ${pointer.size}`, pointer])).values(),
+    ];
+    for (let at = 0; at < distinct.length; at += batchSize) {
+      const batch = distinct.slice(at, at + batchSize);
+      const openers = await this.locate(batch, signal);
+      await mapParallel(batch, parallelTransfers, async (pointer, nth) => {
+        if (!Array.isArray(openers)) return each(pointer, { error: openers });
+        if (pointer.size > maxBytesOnDisk) {
+          const sizes = `${formatBytes(pointer.size)}, and the scratch disk has ${formatBytes(maxBytesOnDisk)}`;
+          return each(pointer, { error: new PackvaultError("too-large", `it needs ${sizes}`) });
+        }
+        const path = join(dir, `lfs-${randomUUID()}`);
+        await disk.take(pointer.size);
+        try {
+          await each(pointer, await this.obtain(pointer, openers[nth]!, path, signal));
+        } finally {
+          await rm(path, { force: true }).finally(() => disk.give(pointer.size));
+        }
+      });
+    }
+  }
+
+  private async locate(batch: LfsPointer[], signal?: AbortSignal): Promise<Opener[] | PackvaultError> {
     try {
-      return outage ?? (await server.locate(batch, signal));
+      return this.outage ?? (await this.server.locate(batch, signal));
     } catch (thrown) {
-      const error = sourceFailure(thrown);
+      const error = sourceFailure(thrown, signal);
       // These blame a pointer in the batch, which must not cost the other batches.
-      if (error.httpStatus !== 400 && error.httpStatus !== 422) outage = error;
+      if (error.httpStatus !== 400 && error.httpStatus !== 422) this.outage = error;
       return error;
     }
-  };
-  const obtain = async (pointer: LfsPointer, opener: Opener, path: string): Promise<LfsOutcome> => {
-    if (outage) return { error: outage.message };
+  }
+
+  private async obtain(
+    pointer: LfsPointer,
+    opener: Opener,
+    path: string,
+    signal?: AbortSignal,
+  ): Promise<LfsOutcome> {
+    if (this.outage) return { error: this.outage };
     try {
-      await retrying(() => saveChecked(opener, pointer, path, signal), { ...options, signal });
-      failuresInRow = 0;
+      await retrying(() => saveChecked(opener, pointer, path, signal), { ...this.options, signal });
+      this.failuresInRow = 0;
       return { path };
     } catch (thrown) {
-      const error = sourceFailure(thrown);
-      if (error.retryable && ++failuresInRow >= maxFailuresInRow) outage = error;
-      return { error: error.message };
+      const error = sourceFailure(thrown, signal);
+      const isDown = error.retryable && ++this.failuresInRow >= maxFailuresInRow;
+      if (isDown || (error.code === "rate-limited" && error.retryAfterMs)) this.outage = error;
+      return { error };
     }
-  };
-
-  await mkdir(dir, { recursive: true });
-  const distinct = [
-    ...new Map(pointers.map((pointer) => [`${pointer.oid} ${pointer.size}`, pointer])).values(),
-  ];
-  for (let at = 0; at < distinct.length; at += batchSize) {
-    const batch = distinct.slice(at, at + batchSize);
-    const openers = await locate(batch);
-    await mapParallel(batch, parallelTransfers, async (pointer, nth) => {
-      if (!Array.isArray(openers)) return each(pointer, { error: openers.message });
-      if (pointer.size > maxBytesOnDisk) {
-        const sizes = `${formatBytes(pointer.size)}, and the scratch disk has ${formatBytes(maxBytesOnDisk)}`;
-        return each(pointer, { error: `it needs ${sizes}` });
-      }
-      const path = join(dir, `lfs-${randomUUID()}`);
-      await disk.take(pointer.size);
-      try {
-        await each(pointer, await obtain(pointer, openers[nth]!, path));
-      } finally {
-        await rm(path, { force: true }).finally(() => disk.give(pointer.size));
-      }
-    });
   }
+}
+
+/** Throws unless the error is the source's. */
+function sourceFailure(error: unknown, signal?: AbortSignal): PackvaultError {
+  throwIfAborted(signal);
+  if (!(error instanceof PackvaultError)) throw error;
+  return error;
 }
 
 async function saveChecked(

@@ -1,7 +1,7 @@
-// Where a repository's LFS server is, by git-lfs's rules. A committed .lfsconfig is not trusted to name another.
+// Where a repository's LFS server is, by git-lfs's rules.
 import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
-import type { RemoteOptions } from "../remote.ts";
+import type { LfsOptions } from "../lfs.ts";
 import type { Repository } from "../repository.ts";
 import { throwIfAborted } from "../retry.ts";
 
@@ -18,8 +18,9 @@ const maxAnswerBytes = 65_536;
 export async function findEndpoint(
   repository: Repository,
   operation: Operation,
-  options: RemoteOptions,
+  options: LfsOptions,
 ): Promise<Link> {
+  if (options.endpoint) return { href: options.endpoint };
   if (repository.transport === "http") return endpointBeside(repository.url);
   const [{ Child }, { sshCommand }] = await Promise.all([import("../child.ts"), import("../command.ts")]);
   const command = await sshCommand(repository, "git-lfs-authenticate", [operation], options);

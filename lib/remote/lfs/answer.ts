@@ -1,0 +1,92 @@
+// What a batch reply says about each object. Nothing in it is trusted to have the right type.
+import { PackvaultError } from "../../base/errors.ts";
+import { printable } from "../../base/text.ts";
+import type { LfsPointer } from "../../git/lfs-pointer.ts";
+import { type Link, parseLink } from "./endpoint.ts";
+
+export type Action = "download" | "upload" | "verify";
+
+type Actions = Partial<Record<Action, { expires_at?: unknown; expires_in?: unknown } | null>> | null;
+
+interface Entry {
+  oid?: unknown;
+  size?: unknown;
+  authenticated?: unknown;
+  actions?: Actions;
+  /** The older name for `actions`, which git-lfs still reads. */
+  _links?: Actions;
+  error?: { code?: unknown; message?: unknown } | null;
+}
+
+/** A link this close to its expiry counts as expired, as in git-lfs. */
+const expiryMarginMs = 5000;
+
+/** The server's answer for one object. */
+export class Answer {
+  /** Why the server will not transfer the object. */
+  readonly error: PackvaultError | undefined;
+
+  constructor(
+    private readonly entry: Entry | undefined,
+    private readonly askedAtMs: number,
+    hide: (text: string) => string,
+  ) {
+    if (!entry) this.error = new PackvaultError("protocol", "the LFS server left it out of its reply");
+    else if (entry.error) this.error = objectError(entry.error, hide);
+  }
+
+  /** Whether the server says that its links need no credentials. */
+  get isAuthenticated(): boolean {
+    return this.entry?.authenticated === true;
+  }
+
+  offers(action: Action): boolean {
+    return Boolean(this.find(action));
+  }
+
+  link(action: Action): Link {
+    if (this.error) throw this.error;
+    return parseLink(this.find(action));
+  }
+
+  hasExpired(action: Action): boolean {
+    const { expires_at: at, expires_in: seconds } = this.find(action) ?? {};
+    const atMs = typeof at === "string" ? Date.parse(at) : NaN;
+    const expiryMs = typeof seconds === "number" && seconds !== 0 ? this.askedAtMs + seconds * 1000 : atMs;
+    // Servers written in Go give the year 1 for "never".
+    return expiryMs > 0 && expiryMs < Date.now() + expiryMarginMs;
+  }
+
+  private find(action: Action): NonNullable<Actions>[Action] {
+    return this.entry?.actions?.[action] ?? this.entry?._links?.[action];
+  }
+}
+
+/** An answer for each pointer, in order. `hide` masks secrets in the server's words. */
+export function parseAnswers(
+  reply: unknown,
+  pointers: readonly LfsPointer[],
+  askedAtMs: number,
+  hide: (text: string) => string,
+): Answer[] {
+  const entries = (reply as { objects?: (Entry | null)[] } | null | undefined)?.objects;
+  if (!Array.isArray(entries))
+    throw new PackvaultError("protocol", "the LFS server's reply lists no objects");
+  return pointers.map(({ oid, size }) => {
+    const named = entries.filter((entry): entry is Entry => entry?.oid === oid);
+    return new Answer(named.find((entry) => entry.size === size) ?? named[0], askedAtMs, hide);
+  });
+}
+
+function objectError(
+  { code, message }: NonNullable<Entry["error"]>,
+  hide: (text: string) => string,
+): PackvaultError {
+  const words = [code, message].filter((part) => typeof part === "string" || typeof part === "number");
+  const problem = `the LFS server says: ${printable(hide(words.join(" ")), 300)}`;
+  if (code === 404 || code === 410) return new PackvaultError("not-found", problem);
+  if (code === 429) return new PackvaultError("rate-limited", problem, { retryable: true });
+  // The codes are HTTP's. 501 and 505 do not pass, and 509 is a quota for the month.
+  const retryable = typeof code === "number" && code >= 500 && ![501, 505, 509].includes(code);
+  return new PackvaultError("server", problem, { retryable });
+}
