@@ -22,3 +22,6 @@ export function checkKey(key: string): string {
 export function checkPrefix(prefix: string): string {
   return prefix === "" ? "" : `${checkKey(prefix.replace(/\/$/, ""))}/`;
 }
+
+/** Written to an S3 service other than AWS, to see whether it honours conditions. Nothing reads it. */
+export const probeKey = "write-probe";

@@ -50,7 +50,7 @@ const remedies: Record<string, string> = {
 };
 
 const networkRemedies: [RegExp, string][] = [
-  [/^E(CONNREFUSED|NOTFOUND)$/, "Check the network, AWS_REGION and AWS_ENDPOINT_URL."],
+  [/^E(CONNREFUSED|NOTFOUND)$/, "Check the network, HTTPS_PROXY, AWS_REGION and AWS_ENDPOINT_URL."],
   [/^EPROTO$|WRONG_VERSION/, "If the service has no TLS, start AWS_ENDPOINT_URL with http://."],
   [/SELF_SIGNED|^UNABLE_TO_/, "To trust a private certificate authority, set NODE_EXTRA_CA_CERTS."],
 ];

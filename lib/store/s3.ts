@@ -17,6 +17,7 @@ import { printable } from "../base/text.ts";
 import { checkKey, checkPrefix, isKey } from "./keys.ts";
 import { gated } from "./ready.ts";
 import { createS3Client } from "./s3-client.ts";
+import { conditionsOf, type Conditions, type ProbeSite } from "./s3-conditions.ts";
 import { isPassing, nameOf, s3Error, statusOf, wasRetried } from "./s3-errors.ts";
 import { checkedBody, Uploader, type Address } from "./s3-upload.ts";
 import type { ByteRange, Store, StoredObject, StoreOptions, UploadOptions, Versioned } from "./store.ts";
@@ -33,14 +34,19 @@ const readableClasses = [
   "GLACIER_IR",
 ] as const;
 
+/** An archive's log entries, packs and LFS objects. Its status may go to any service, and so tell of a refusal. */
+const archiveData = /^(log\/\d{10}\.json$|objects\/pack\/|lfs\/objects\/)/;
+
 interface Bucket {
   name: string;
   client: S3Client;
   uploader: Uploader;
   bulkClass?: StorageClass;
+  /** Absent on AWS, which is known to honour conditions. */
+  conditions?: Conditions;
 }
 
-/** A store in an S3 bucket. Reading, writing or looking up a key takes one request. */
+/** A store in an S3 bucket. Reading, writing or looking up a key takes one request, once probes are done. */
 export class S3Store implements Store {
   readonly location: string;
 
@@ -53,8 +59,9 @@ export class S3Store implements Store {
 
   static async open(name: string, options: StoreOptions): Promise<Store> {
     const bulkClass = parseStorageClass(options.storageClass ?? process.env.PACKVAULT_STORAGE_CLASS ?? "");
-    const client = await createS3Client(options);
-    return new S3Store({ name, client, uploader: new Uploader(client), bulkClass }, "");
+    const { client, endpoint } = await createS3Client(options);
+    const conditions = endpoint ? conditionsOf(endpoint, name) : undefined;
+    return new S3Store({ name, client, uploader: new Uploader(client), bulkClass, conditions }, "");
   }
 
   at(prefix: string): Store {
@@ -121,30 +128,31 @@ export class S3Store implements Store {
   }
 
   write(key: string, data: Uint8Array): Promise<void> {
-    return this.attempt("write", key, async (address) => void (await this.put(address, data)));
+    return this.attemptWrite(key, async (address) => void (await this.put(address, data)));
   }
 
   create(key: string, data: Uint8Array): Promise<boolean> {
-    return this.attempt(
-      "write",
+    return this.attemptWrite(
       key,
       async (address) => (await this.put({ ...address, IfNoneMatch: "*" }, data)) === "written",
     );
   }
 
-  replace(key: string, data: Uint8Array, version: string): Promise<boolean> {
-    return this.attempt("write", key, async (address) => {
-      const outcome = await this.put({ ...address, IfMatch: version }, data);
-      // The change that a retry met may be its own first attempt.
-      if (outcome === "refused-on-retry") return (await this.read(key))?.equals(data) === true;
-      return outcome === "written";
-    });
+  async replace(key: string, data: Uint8Array, version: string): Promise<boolean> {
+    const { conditions } = this.bucket;
+    const tried = conditions?.ifMatch(version) ?? version;
+    if (await this.replaceIf(key, data, tried)) return true;
+    if (!conditions || (await this.stat(key))?.version !== version) return false;
+    // The version is still current, so the service may have refused only its form.
+    await conditions.learnETagForm(this.probeSite());
+    const learnt = conditions.ifMatch(version);
+    return learnt !== tried && this.replaceIf(key, data, learnt);
   }
 
   upload(key: string, path: string, options: UploadOptions = {}): Promise<void> {
     const { uploader, bulkClass } = this.bucket;
     return gated(options, (gate) =>
-      this.attempt("write", key, (address) =>
+      this.attemptWrite(key, (address) =>
         uploader.upload(address, path, gate, options.bulk ? bulkClass : undefined),
       ),
     );
@@ -186,6 +194,25 @@ export class S3Store implements Store {
         .send(new HeadObjectCommand(address))
         .catch((second: unknown) => (statusOf(second) === 404 ? undefined : Promise.reject(second)));
     }
+  }
+
+  private replaceIf(key: string, data: Uint8Array, IfMatch: string): Promise<boolean> {
+    return this.attemptWrite(key, async (address) => {
+      const outcome = await this.put({ ...address, IfMatch }, data);
+      // The change that a retry met may be its own first attempt.
+      if (outcome === "refused-on-retry") return (await this.read(key))?.equals(data) === true;
+      return outcome === "written";
+    });
+  }
+
+  private probeSite(): ProbeSite {
+    const put: ProbeSite["put"] = (key, data, condition) =>
+      this.attempt(
+        "write",
+        key,
+        async (address) => (await this.put({ ...address, ...condition }, data)) === "written",
+      );
+    return { store: this, put };
   }
 
   /** Only a write with a condition is ever refused. */
@@ -255,6 +282,11 @@ export class S3Store implements Store {
     } catch (error) {
       throw s3Error("list", `${this.location}/${prefix}`, error);
     }
+  }
+
+  private async attemptWrite<T>(key: string, work: (address: Address) => Promise<T>): Promise<T> {
+    if (archiveData.test(key)) await this.bucket.conditions?.requireCreateOnly(this.probeSite());
+    return this.attempt("write", key, work);
   }
 
   private async attempt<T>(verb: string, key: string, work: (address: Address) => Promise<T>): Promise<T> {

@@ -1,13 +1,17 @@
+import { networkSettings, type NetworkSettings } from "../../base/aws-network.ts";
 import { messageOf, PackvaultError, systemCode } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import { isPassing, nameOf, statusOf } from "../../store/s3-errors.ts";
 
 /** For the small AWS calls. The SDK's own default is to wait for ever. */
-export function clientSettings(arn = ""): { region?: string; requestHandler: object } {
+export function clientSettings(arn = ""): NetworkSettings & { region?: string } {
   // On Node 20 the SDK warns about its own future releases, which a user of ours cannot act on.
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
   const region = arn.startsWith("arn:") ? arn.split(":")[3] : undefined;
-  return { ...(region && { region }), requestHandler: { connectionTimeout: 3000, socketTimeout: 5000 } };
+  return {
+    ...(region && { region }),
+    ...networkSettings({ connectionTimeoutMs: 3000, stallTimeoutMs: 5000 }),
+  };
 }
 
 export function awsError(action: string, error: unknown, remedy: string): PackvaultError {

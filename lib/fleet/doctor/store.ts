@@ -1,5 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { printable } from "../../base/text.ts";
+import { probeKey } from "../../store/keys.ts";
 import { openStore } from "../../store/open.ts";
 import type { Store } from "../../store/store.ts";
 import type { Check } from "../results.ts";
@@ -40,7 +41,7 @@ export async function checkStore(location: string): Promise<Check[]> {
   // Deleting what was never written would prove nothing.
   if (!isWritten) return checks;
   const deletion = await attempt("store: delete", async () => {
-    const outcomes = await Promise.all(["a", "b"].map((part) => store.delete(`${key}-${part}`)));
+    const outcomes = await Promise.all([`${key}-a`, `${key}-b`, probeKey].map((name) => store.delete(name)));
     return outcomes.includes("locked") ? `Object Lock is on, and keeps the test objects ${key}-*` : "allowed";
   });
   const message = `${deletion.message} Only prune and sweep need this. The test objects ${key}-* may remain.`;

@@ -48,6 +48,7 @@ async function keyProvider(env: NodeJS.ProcessEnv): Promise<() => Promise<AwsKey
   if (accessKeyId && secretAccessKey && !env.AWS_PROFILE) {
     return async () => ({ accessKeyId, secretAccessKey, sessionToken: env.AWS_SESSION_TOKEN });
   }
-  const { defaultProvider } = await import("@aws-sdk/credential-provider-node");
-  return defaultProvider({ profile: env.AWS_PROFILE });
+  const { networkSettings } = await import("../../base/aws-network.ts");
+  const settings = networkSettings({ connectionTimeoutMs: 10_000, stallTimeoutMs: 30_000, env });
+  return settings.credentialDefaultProvider({ profile: env.AWS_PROFILE });
 }

@@ -2,7 +2,7 @@ import { readFile } from "node:fs/promises";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { decodeText } from "../../base/input.ts";
-import { bareHost } from "../http/proxy.ts";
+import { bareHost } from "../../base/proxy.ts";
 import type { Credentials, CredentialSource } from "../remote.ts";
 import type { AccountAt } from "./sources.ts";
 

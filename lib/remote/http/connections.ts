@@ -1,13 +1,11 @@
-import type { Agent, ClientRequest, IncomingMessage, RequestOptions } from "node:http";
-import { isIP, type Socket } from "node:net";
-import { unescape } from "node:querystring";
+import type { Agent, ClientRequest, RequestOptions } from "node:http";
+import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { connect as connectTls } from "node:tls";
-import { PackvaultError } from "../../base/errors.ts";
-import { basicAuthorization } from "../credentials/sources.ts";
+import { bareHost, openTunnel, portOf, proxyFor, proxyHeaders, serverName } from "../../base/proxy.ts";
 import type { RemoteOptions } from "../remote.ts";
 import { networkError } from "./errors.ts";
-import { bareHost, isLoopback, portOf, proxyFor } from "./proxy.ts";
+import { isLoopback } from "./proxy.ts";
 import { tlsSettings, type TlsSettings } from "./tls-settings.ts";
 
 // An `import` of node:http reads every export, and one of those loads all of Node's own fetch client.
@@ -80,37 +78,18 @@ export class Connections {
     return Object.assign(new https.Agent({ keepAlive: true }), { createConnection });
   }
 
-  private async tunnel(target: URL, proxy: URL): Promise<Socket> {
-    const path = `${target.hostname}:${portOf(target)}`;
-    const headers = { ...proxyHeaders(proxy), host: path };
-    const request = this.start(proxy, { method: "CONNECT", path, headers }, this.agent(proxy));
-    this.pendingTunnels.add(request);
-    const [{ statusCode = 0 }, socket] = await new Promise<[IncomingMessage, Socket]>((resolve, reject) => {
-      request.on("connect", (reply, opened) => resolve([reply, opened]));
-      request.on("error", (error) => reject(networkError(error, `the proxy ${proxy.host}`)));
-      request.end();
-    }).finally(() => this.pendingTunnels.delete(request));
-    if (statusCode === 200) return socket;
-
-    socket.destroy();
-    throw new PackvaultError("network", `the proxy ${proxy.host} refused ${path} with HTTP ${statusCode}`, {
-      remedy:
-        statusCode === 407
-          ? "Put its user name and password in HTTPS_PROXY."
-          : "Check the proxy's rules, or add the host to NO_PROXY.",
-      retryable: statusCode >= 500,
+  private tunnel(target: URL, proxy: URL): Promise<Socket> {
+    return openTunnel(target, proxy, (options) => {
+      const request = this.start(proxy, options, this.agent(proxy));
+      this.pendingTunnels.add(request);
+      return request.on("close", () => this.pendingTunnels.delete(request));
+    }).catch((error: unknown) => {
+      throw networkError(error, `the proxy ${proxy.host}`);
     });
   }
 
   private tlsFor(peer: URL): TlsSettings & { servername: string } {
     this.tls ??= tlsSettings(this.env, this.options.report);
-    // Left to itself, Node would take the name from the Host header, which is not a proxy's.
-    return { ...this.tls, servername: isIP(bareHost(peer)) ? "" : peer.hostname };
+    return { ...this.tls, servername: serverName(peer) };
   }
-}
-
-function proxyHeaders({ username, password }: URL): Headers {
-  if (!username) return {};
-  const credentials = { username: unescape(username), password: unescape(password) };
-  return { "proxy-authorization": basicAuthorization(credentials) };
 }

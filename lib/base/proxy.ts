@@ -1,0 +1,84 @@
+// Which proxy a URL goes through, and how to ask it for a tunnel. Git's transport and the AWS clients share this.
+import type { ClientRequest, IncomingMessage, RequestOptions } from "node:http";
+import { BlockList, isIP, type Socket } from "node:net";
+import { unescape } from "node:querystring";
+import { PackvaultError } from "./errors.ts";
+
+/** The host as sockets take it: an IPv6 address loses its brackets. */
+export function bareHost({ hostname }: URL): string {
+  return hostname.replace(/^\[|\]$/g, "");
+}
+
+export function portOf({ port, protocol }: URL): number {
+  return Number(port) || (protocol === "https:" ? 443 : 80);
+}
+
+/** The name for TLS. Left to itself, Node would take it from the Host header, which is not a proxy's. */
+export function serverName(peer: URL): string {
+  return isIP(bareHost(peer)) ? "" : peer.hostname;
+}
+
+/** The proxy that curl, and so git, would use for a URL. */
+export function proxyFor(url: URL, env: NodeJS.ProcessEnv): URL | undefined {
+  const names = url.protocol === "https:" ? ["https_proxy", "HTTPS_PROXY"] : ["http_proxy", "HTTP_PROXY"];
+  const name = [...names, "all_proxy", "ALL_PROXY"].find((candidate) => env[candidate]?.trim());
+  const exceptions = (env.no_proxy || env.NO_PROXY || "").toLowerCase().split(/[\s,]+/);
+  if (!name || exceptions.some((exception) => exception && covers(exception, url))) return undefined;
+
+  const value = env[name]!.trim();
+  const address = value.includes("://") ? value : `http://${value}`;
+  if (!/^https?:/i.test(address) || !URL.canParse(address)) {
+    // The value is not quoted, since it may hold a password.
+    throw new PackvaultError("usage", `${name} does not name an HTTP or HTTPS proxy`, {
+      remedy: "Give a URL such as http://proxy.example.com:3128.",
+    });
+  }
+  return new URL(address);
+}
+
+export function proxyHeaders({ username, password }: URL): Record<string, string> {
+  if (!username) return {};
+  const login = Buffer.from(`${unescape(username)}:${unescape(password)}`);
+  return { "proxy-authorization": `Basic ${login.toString("base64")}` };
+}
+
+/** Starts a request to the proxy. */
+export type StartRequest = (options: RequestOptions) => ClientRequest;
+
+/** A connection to `target` through the proxy. A socket's error is thrown as it is. */
+export async function openTunnel(target: URL, proxy: URL, start: StartRequest): Promise<Socket> {
+  const path = `${target.hostname}:${portOf(target)}`;
+  const request = start({ method: "CONNECT", path, headers: { ...proxyHeaders(proxy), host: path } });
+  const [{ statusCode = 0 }, socket] = await new Promise<[IncomingMessage, Socket]>((resolve, reject) => {
+    request.on("connect", (reply, opened) => resolve([reply, opened]));
+    request.on("error", reject).end();
+  });
+  if (statusCode === 200) return socket;
+
+  socket.destroy();
+  throw new PackvaultError("network", `the proxy ${proxy.host} refused ${path} with HTTP ${statusCode}`, {
+    remedy:
+      statusCode === 407
+        ? "Put its user name and password in HTTPS_PROXY."
+        : "Check the proxy's rules, or add the host to NO_PROXY.",
+    retryable: statusCode >= 500,
+  });
+}
+
+/** One entry of NO_PROXY: `*`, a host with its subdomains, an address or a CIDR range, with an optional port. */
+function covers(exception: string, url: URL): boolean {
+  if (exception === "*") return true;
+  const [, name = exception, port] = /^(\[.*\]|[^:]*):(\d+)$/.exec(exception) ?? [];
+  if (port && Number(port) !== portOf(url)) return false;
+  const [pattern = "", bits] = name.replace(/^\*?\.|[[\]]|\.$/g, "").split("/");
+  const host = bareHost(url);
+  const family = isIP(host);
+  if (!family) return host === pattern || host.endsWith(`.${pattern}`);
+
+  const allBits = family === 4 ? 32 : 128;
+  if (isIP(pattern) !== family || !/^\d+$/.test(bits ?? "0") || Number(bits) > allBits) return false;
+  const type = family === 4 ? "ipv4" : "ipv6";
+  const range = new BlockList();
+  range.addSubnet(pattern, Number(bits ?? allBits), type);
+  return range.check(host, type);
+}
