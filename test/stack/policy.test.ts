@@ -98,6 +98,7 @@ async function exercise(repository: string) {
   const headers = { "content-type": "application/json", "x-total-count": "1" };
   server.options.intercept = ({ path }) =>
     path.startsWith("/api/") ? { headers, body: listing } : undefined;
+  // The listing leaves out the damaged archive, which the schedule reports as vanished.
   await stack.invoke("Schedule");
   await stack.idle();
   await stack.invoke("Maintain");
@@ -145,12 +146,29 @@ test.each([
   expect(new Set(granted)).toEqual(new Set([...used, ...indirect, "kms:Decrypt"]));
 });
 
-test("only the maintain function can delete, and not the log; the webhook reaches no archive or token", () => {
-  const prefix = `${stack.outputs.Store.replace("s3://", "arn:aws:s3:::")}host/acme/demo.git`;
-  const whoMay = (action: string, resource: string) =>
-    names.filter((name) => functions[name].grants.some((grant) => covers(grant, { action, resource })));
+const whoMay = (action: string, resource: string) =>
+  names.filter((name) => functions[name].grants.some((grant) => covers(grant, { action, resource })));
+const arnOf = (key: string) => `${stack.outputs.Store.replace("s3://", "arn:aws:s3:::")}${key}`;
+
+test("the functions that commit can list an archive, and read its packs and log back", () => {
+  const bucket = arnOf("").split("/")[0];
+  expect(whoMay("s3:ListBucket", bucket)).toEqual(["Schedule", "Archive", "Maintain"]);
+  for (const key of ["objects/pack/pack-1.pack", "objects/pack/pack-1.idx", "log/0000000001.json"])
+    expect(whoMay("s3:GetObject", arnOf(`host/acme/demo.git/${key}`))).toEqual(["Archive", "Maintain"]);
+});
+
+test("they can also probe an archive's folder for conditional writes", () => {
+  expect(whoMay("s3:PutObject", arnOf("host/acme/demo.git/write-probe"))).toEqual(["Archive", "Maintain"]);
+});
+
+test("the schedule can write its own record, and nothing in an archive", () => {
+  expect(whoMay("s3:PutObject", arnOf("_schedule.json"))).toEqual(["Schedule"]);
+  expect(whoMay("s3:PutObject", arnOf("host/acme/demo.git/status.json"))).toEqual(["Archive", "Maintain"]);
+});
+
+test("only the maintain function can delete, and not the log; the webhook reaches no token", () => {
+  const prefix = arnOf("host/acme/demo.git");
   expect(whoMay("s3:DeleteObject", `${prefix}/objects/pack/pack-1.pack`)).toEqual(["Maintain"]);
   expect(whoMay("s3:DeleteObject", `${prefix}/log/0000000001.json`)).toEqual([]);
-  expect(whoMay("s3:GetObject", `${prefix}/objects/pack/pack-1.pack`)).toEqual(["Archive", "Maintain"]);
   expect(whoMay("secretsmanager:GetSecretValue", tokenArn)).toEqual(["Schedule", "Archive"]);
 });

@@ -4,11 +4,12 @@ import { clientSettings } from "../../../infra/local/emulator.ts";
 import { startProxy } from "./proxy.ts";
 
 /** In a grant, the resource may hold wildcards. */
-export type Right = { action: string; resource: string };
+export type Right = { action: string; resource: string; Condition?: object };
 
+/** A grant with a condition, such as a listing of some prefixes only, is not counted on. */
 export function covers(grant: Right, { action, resource }: Right) {
   const literals = grant.resource.split("*").map((text) => text.replace(/[^\w]/g, "\\$&"));
-  return grant.action === action && new RegExp(`^${literals.join(".*")}$`).test(resource);
+  return !grant.Condition && grant.action === action && new RegExp(`^${literals.join(".*")}$`).test(resource);
 }
 
 /** All that a deployed role is allowed. */
@@ -29,8 +30,10 @@ export async function grantsOf(endpoint: string, roleArn: string): Promise<Right
   }
   return documents
     .flatMap((document) => JSON.parse(decodeURIComponent(document)).Statement)
-    .flatMap(({ Action, Resource }) =>
-      [Action].flat().flatMap((action) => [Resource].flat().map((resource) => ({ action, resource }))),
+    .flatMap(({ Action, Resource, Condition }) =>
+      [Action]
+        .flat()
+        .flatMap((action) => [Resource].flat().map((resource) => ({ action, resource, Condition }))),
     );
 }
 
