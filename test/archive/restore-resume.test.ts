@@ -8,6 +8,7 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join } from "node:path";
+import { compact } from "../../lib/archive/compact.ts";
 import { lfsKey } from "../../lib/archive/keys.ts";
 import { archiveKey } from "../../lib/archive/location.ts";
 import { restoreAll } from "../../lib/archive/restore-all.ts";
@@ -129,4 +130,14 @@ test("a shallow restore is taken for done", async () => {
   await world.advance({}, { depth: 1 });
   await all();
   expect(await all()).toMatchObject(done);
+});
+
+test("a destination is still completed after the archive's packs were merged", async () => {
+  const { world, all, contents } = await withVideos();
+  await world.archive();
+  await world.advance();
+  await all({ lfs: false });
+  expect((await compact(world.url, world.options)).status).toBe("compacted");
+  expect((await all()).restored).toMatchObject([{ gaps: [] }]);
+  expect(contents()).toEqual(["first video", "second video"]);
 });

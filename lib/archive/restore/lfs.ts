@@ -1,15 +1,14 @@
-import { createHash } from "node:crypto";
-import { createReadStream, existsSync } from "node:fs";
 import { mkdir, rename, rm, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
-import { MiB } from "../../base/limits.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
-import type { FileRecord, LfsRecord } from "../format.ts";
+import type { LfsRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
-import { lfsKey } from "../keys.ts";
+import { entryKey, lfsKey } from "../keys.ts";
 import { copyFile } from "../local-packs.ts";
 import type { Gap } from "../results.ts";
+import { StatusFile } from "../status.ts";
+import { measureFile } from "./measure-file.ts";
 
 /** Lists the objects that a restore lacks, for its user. */
 const missingLfsFile = "lfs/missing";
@@ -19,6 +18,17 @@ export interface RestoredLfs {
   /** How many of them came from the store. The rest were there already. */
   copied: number;
   gaps: Gap[];
+}
+
+/**
+ * Whether the packs may hold a pointer. A lack of records proves nothing until the packs have been scanned,
+ * since an earlier release overlooked some forms.
+ */
+export async function mayHoldPointers({ state, store }: Handle): Promise<boolean> {
+  if (state.lfs.size > 0) return true;
+  const status = await new StatusFile(store).read().catch(() => undefined);
+  // A scan may have ended since the state was loaded, and recorded what it found in a later entry.
+  return status?.pointersScanned !== true || (await store.stat(entryKey(state.entry + 1))) !== undefined;
 }
 
 /**
@@ -61,16 +71,9 @@ export async function restoreLfs(
   return result;
 }
 
-async function measureFile(path: string, signal: AbortSignal): Promise<FileRecord | undefined> {
-  if (!existsSync(path)) return undefined;
-  const hash = createHash("sha256");
-  const file = createReadStream(path, { highWaterMark: MiB, signal });
-  for await (const chunk of file) hash.update(chunk as Buffer);
-  return { bytes: file.bytesRead, sha256: hash.digest("hex") };
-}
-
 function whyAbsent(record: LfsRecord | undefined): string {
-  return record?.state === "missing"
+  if (!record) return "the archive has not fetched it; packvault archive does, while the source has it";
+  return record.state === "missing"
     ? (record.reason ?? "not downloaded yet")
     : "its stored copy is lost or damaged";
 }

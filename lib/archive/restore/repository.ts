@@ -10,7 +10,7 @@ import { type Copied, copyPacks, withObjects } from "../local-packs.ts";
 import { snapshotPacks } from "../progress.ts";
 import type { Opened } from "../snapshots.ts";
 import { tipsOf } from "../state.ts";
-import { distinctPointers, type RestoredLfs, restoreLfs, withoutLfs } from "./lfs.ts";
+import { distinctPointers, mayHoldPointers, type RestoredLfs, restoreLfs, withoutLfs } from "./lfs.ts";
 import { walkSnapshot } from "./walk.ts";
 
 export interface Written {
@@ -40,7 +40,7 @@ export async function writeRepository(
   const { packs, pointers, bytes, shallow } = await withObjects(handle, copied.packs, async (objects) => {
     const isLatest = snapshot.number === handle.state.snapshot?.number;
     if (isLatest && copied.damage.length === 0 && tipsOf(snapshot.view).every((id) => objects.has(id))) {
-      const filled = asCopied(handle, snapshot, copied, objects);
+      const filled = await asCopied(handle, snapshot, copied, objects);
       await rename(copies, packDir);
       return filled;
     }
@@ -66,12 +66,16 @@ export async function writeRepository(
 }
 
 /** The packs match the log, and were proven closed when they were stored, so they need no walk. */
-function asCopied(handle: Handle, snapshot: Opened, { packs }: Copied, objects: LocalObjects): Filled {
+async function asCopied(
+  handle: Handle,
+  snapshot: Opened,
+  { packs }: Copied,
+  objects: LocalObjects,
+): Promise<Filled> {
   // Only a walk tells this snapshot's LFS objects from those of history that was pushed away.
-  const pointers =
-    handle.state.lfs.size > 0
-      ? distinctPointers(walkSnapshot(handle, snapshot, objects, []).lfsPointers())
-      : [];
+  const pointers = (await mayHoldPointers(handle))
+    ? distinctPointers(walkSnapshot(handle, snapshot, objects, []).lfsPointers())
+    : [];
   return {
     packs: packs.map(({ record }) => record.name),
     bytes: packs.reduce((sum, { record }) => sum + record.pack.bytes, 0),

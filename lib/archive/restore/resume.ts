@@ -12,13 +12,18 @@ import type { LocalPack } from "../../pack/local-objects.ts";
 import { PackIndex } from "../../pack/pack-index.ts";
 import { Reachable } from "../../pack/reachable.ts";
 import { repositoryFiles } from "../derived.ts";
+import { ignoreDamage } from "../document.ts";
+import type { PackRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
-import { packNameOf, packPrefix } from "../keys.ts";
+import { packKey, packNameOf, packPrefix } from "../keys.ts";
 import { withObjects } from "../local-packs.ts";
+import { snapshotPacks } from "../progress.ts";
 import type { Opened } from "../snapshots.ts";
 import { tipsOf } from "../state.ts";
+import { faultOf, readIndexFiles } from "../stored-file.ts";
 import { bundleHeader } from "./bundle.ts";
-import { distinctPointers, restoreLfs } from "./lfs.ts";
+import { distinctPointers, mayHoldPointers, restoreLfs } from "./lfs.ts";
+import { measureFile } from "./measure-file.ts";
 import type { Written } from "./repository.ts";
 import { borrowBeside } from "./staging.ts";
 
@@ -41,7 +46,13 @@ export async function resumeRepository(
   if (!refs.equals(await readFile(join(gitDir, "packed-refs")))) throw isAnother(gitDir);
   if (!existsSync(join(gitDir, "HEAD"))) throw notWhole(gitDir, "it has no HEAD");
 
-  const packs = await indexPacks(handle, gitDir);
+  // Copies of all the archive's packs are closed, so only a search for pointers needs a walk.
+  const copies = await copiedPacks(handle, gitDir);
+  const isClosed =
+    copies.length === snapshotPacks(handle.state).length && number === handle.state.snapshot?.number;
+  if (isClosed && !(withLfs && (await mayHoldPointers(handle)))) return undefined;
+
+  const packs = await indexPacks(handle, gitDir, copies);
   const { shallow, pointers } = await withObjects(handle, packs, async (objects) => {
     const reached = new Reachable(objects);
     const [missing] = reached.walk(tipsOf(view), view.shallow);
@@ -58,21 +69,44 @@ export async function resumeRepository(
   return { bytes: packs.reduce((sum, { bytes }) => sum + bytes, 0), shallow, lfs };
 }
 
-/** Rehashes a repository's packs, and holds each idx to the result. */
-async function indexPacks(handle: Handle, gitDir: string): Promise<(LocalPack & { bytes: number })[]> {
+/** The archive's packs that the repository holds byte for byte, each with its idx. */
+async function copiedPacks(handle: Handle, gitDir: string): Promise<PackRecord[]> {
+  const copies: PackRecord[] = [];
+  for (const record of snapshotPacks(handle.state)) {
+    const isCopy = async (part: "pack" | "idx"): Promise<boolean> =>
+      !faultOf(
+        await measureFile(join(gitDir, packKey(record.name, part)), handle.budget.signal),
+        record[part],
+      );
+    if ((await isCopy("idx")) && (await isCopy("pack"))) copies.push(record);
+  }
+  return copies;
+}
+
+/** Opens a repository's packs. Those that are not among `copies` are indexed afresh, which rehashes every object. */
+async function indexPacks(
+  handle: Handle,
+  gitDir: string,
+  copies: readonly PackRecord[],
+): Promise<(LocalPack & { bytes: number })[]> {
   const packs: (LocalPack & { bytes: number })[] = [];
   for (const file of await readdir(join(gitDir, packPrefix)).catch(() => [])) {
-    if (!file.endsWith(".pack") || !packNameOf(packPrefix + file)) continue;
+    const name = packNameOf(packPrefix + file);
+    if (!name || !file.endsWith(".pack")) continue;
     const path = join(gitDir, packPrefix, file);
-    const { idx, types, bytes } = await handle.scratch
-      .borrow((dir) => indexPackFile(path, handle.indexOptions(dir)))
-      .catch((error: unknown) => {
-        const isDamage = hasCode(error, "corrupt-pack", "malformed-object", "missing-object");
-        throw isDamage ? notWhole(gitDir, `${file} is damaged`) : error;
-      });
-    const found = await readFile(path.replace(/pack$/, "idx")).catch(() => undefined);
+    const record = copies.find((copy) => copy.name === name);
+    const stored = record && (await readIndexFiles(handle.store, record).catch(ignoreDamage));
+    const { idx, types } =
+      stored ??
+      (await handle.scratch
+        .borrow((dir) => indexPackFile(path, handle.indexOptions(dir)))
+        .catch((error: unknown) => {
+          const isDamage = hasCode(error, "corrupt-pack", "malformed-object", "missing-object");
+          throw isDamage ? notWhole(gitDir, `${file} is damaged`) : error;
+        }));
+    const found = await readFile(join(gitDir, packKey(name, "idx"))).catch(() => undefined);
     if (!found?.equals(idx)) throw notWhole(gitDir, `the idx of ${file} is missing or damaged`);
-    packs.push({ path, index: new PackIndex(idx, types, handle.format), bytes });
+    packs.push({ path, index: new PackIndex(idx, types, handle.format), bytes: (await stat(path)).size });
   }
   return packs;
 }
