@@ -85,7 +85,9 @@ async function collect(discovery: Discovery, settings: Settings, options: Discov
   };
 
   let seen = 0;
-  for await (const listed of listSource(source, settings, options)) {
+  const forgeWarnings = new Set<string>();
+  const warn = (message: string): void => void forgeWarnings.add(message);
+  for await (const listed of listSource(source, settings, { ...options, warn })) {
     seen++;
     if (!listed.isPublic) isAllPublic = false;
     try {
@@ -112,7 +114,9 @@ async function collect(discovery: Discovery, settings: Settings, options: Discov
         : "Private ones need a token.",
     });
   }
-  const warnings = isOwner ? doubtsAbout(source, isAllPublic, [...unusedPatterns], closed) : [];
+  const warnings = isOwner
+    ? [...forgeWarnings, ...doubtsAbout(source, isAllPublic, [...unusedPatterns], closed)]
+    : [];
   if (warnings.length > 0) report.warnings = warnings;
   if (jobs.size > 0 || report.error) return;
   const all = count(seen, "repository", "repositories");

@@ -1,6 +1,6 @@
 import { hasCode, PackvaultError } from "../base/errors.ts";
 import { ApiClient } from "./forges/api.ts";
-import type { Forge, Listed, Owner } from "./forges/forge.ts";
+import type { Api, Forge, Listed, Owner } from "./forges/forge.ts";
 import { forgeNamed, forges } from "./forges/index.ts";
 import { loginOf } from "./credentials/login.ts";
 import { listBranches } from "./probe.ts";
@@ -13,13 +13,18 @@ export interface ListOptions extends Access {
   deadlineMs?: number;
 }
 
+interface ListSourceOptions extends ListOptions {
+  /** Hears of each sign that the listing lacks repositories. */
+  warn(message: string): void;
+}
+
 const forgesWithWikis = ["github", "gitlab", "gitea"];
 
 /** A URL does not always tell what it names, or on which forge. Each reading is tried until one answers. */
 export async function* listSource(
   source: Source,
   settings: Settings,
-  options: ListOptions,
+  options: ListSourceOptions,
 ): AsyncIterable<Listed> {
   const { address, shape } = source;
   const itself = {
@@ -76,7 +81,7 @@ async function* listOwner(
   owner: Owner,
   source: Source,
   { env, limits }: Settings,
-  options: ListOptions,
+  options: ListSourceOptions,
 ): AsyncIterable<Listed> {
   const login = await loginOf(source, env, options);
   const authorize = async (refused: boolean): Promise<string> =>
@@ -84,7 +89,9 @@ async function* listOwner(
   const api = new ApiClient(base, login && authorize, { ...options, limits });
   try {
     const identity = !login ? "anonymous" : login.isApp ? "app" : "token";
-    yield* forge.list({ base, identity, pages: (path, next) => api.pages(path, next) }, owner);
+    const pages: Api["pages"] = (path, next) => api.pages(path, next);
+    const get: Api["get"] = async (path) => (await api.request(base + path)).body;
+    yield* forge.list({ base, identity, pages, get, warn: options.warn }, owner);
   } finally {
     api.close();
   }

@@ -1,9 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import { formatDuration, minuteMs } from "../../base/quantities.ts";
-import { HttpClient } from "../../remote/http/client.ts";
+import { formatDuration, minuteMs, secondMs } from "../../base/quantities.ts";
+import { HttpClient, type HttpRequest } from "../../remote/http/client.ts";
 import { shown } from "../../remote/http/errors.ts";
+import type { HttpReply } from "../../remote/http/exchange.ts";
 import { isLoopback } from "../../remote/http/proxy.ts";
 import type { RemoteOptions } from "../../remote/remote.ts";
 import type { Page } from "./forge.ts";
@@ -14,6 +15,26 @@ type Authorize = (refused: boolean) => Promise<string>;
 
 const maxWaitMs = 15 * minuteMs;
 const maxPages = 20_000;
+const maxWaits = 3;
+
+/** Leaves GitHub's secondary rate limit to its caller. Retries within a minute can get a client banned. */
+class ApiHttpClient extends HttpClient {
+  override async send(address: URL | string, request?: HttpRequest): Promise<HttpReply> {
+    try {
+      return await super.send(address, request);
+    } catch (error) {
+      const isUntimed = hasCode(error, "rate-limited") && error.retryAfterMs === undefined;
+      if (!isUntimed || !/secondary rate limit|abuse/i.test(error.problem)) throw error;
+      throw new PackvaultError("rate-limited", error.problem, {
+        remedy: "Try again in a few minutes.",
+        retryable: true,
+        // The HTTP client itself waits for a minute at most.
+        retryAfterMs: minuteMs + secondMs,
+        httpStatus: error.httpStatus,
+      });
+    }
+  }
+}
 
 /** A forge's REST API. Nothing is asked of any origin but that of `base`. */
 export class ApiClient {
@@ -33,7 +54,7 @@ export class ApiClient {
       });
     }
     this.origin = url.origin;
-    this.http = new HttpClient({ ...options, credentials: undefined });
+    this.http = new ApiHttpClient({ ...options, credentials: undefined });
   }
 
   async *pages(path: string, next: (page: Page) => string | undefined = nextLink): AsyncIterable<Page> {
@@ -52,22 +73,22 @@ export class ApiClient {
     }
   }
 
-  /** The HTTP client sits out short rate limits. This sits out one long one for each request, if there is time. */
+  /** The HTTP client sits out short rate limits. This sits out long ones, twice as long each time, if there is time. */
   async request(url: string, method = "GET"): Promise<Page> {
     const { deadlineMs = Infinity, report, signal } = this.options;
-    try {
-      return await this.authorized(url, method);
-    } catch (error) {
-      if (!hasCode(error, "rate-limited")) throw error;
-      // GitHub asks for a minute when it names no time.
-      const waitMs = (error.retryAfterMs ?? minuteMs) + 100;
-      if (waitMs > maxWaitMs || Date.now() + waitMs + minuteMs > deadlineMs) throw error;
-      report?.({
-        kind: "notice",
-        message: `waiting ${formatDuration(waitMs)} for the rate limit of ${this.origin}`,
-      });
-      await sleep(waitMs, undefined, { signal });
-      return this.authorized(url, method);
+    for (let waits = 0, lastWaitMs = 0; ; waits++) {
+      try {
+        return await this.authorized(url, method);
+      } catch (error) {
+        if (!hasCode(error, "rate-limited") || waits === maxWaits) throw error;
+        const waitMs = Math.max((error.retryAfterMs ?? minuteMs) + 100, 2 * lastWaitMs);
+        if (waitMs > maxWaitMs || Date.now() + waitMs + minuteMs > deadlineMs) throw error;
+        report?.({
+          kind: "notice",
+          message: `waiting ${formatDuration(waitMs)} for the rate limit of ${this.origin}`,
+        });
+        await sleep((lastWaitMs = waitMs), undefined, { signal });
+      }
     }
   }
 

@@ -57,6 +57,10 @@ export interface Api {
   identity: "anonymous" | "token" | "app";
   /** Gets `path`, then each page that `next` names. By default it follows `Link`. */
   pages(path: string, next?: (page: Page) => string | undefined): AsyncIterable<Page>;
+  /** Gets the body at `path`. */
+  get(path: string): Promise<unknown>;
+  /** Notes a sign that the listing lacks repositories. */
+  warn(message: string): void;
 }
 
 /** An organisation, user, group, workspace or project. */

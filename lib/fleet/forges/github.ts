@@ -1,6 +1,7 @@
-import { hasCode } from "../../base/errors.ts";
-import { type Api, type Forge, type Listed, type Mention, urlOf, wikiUrl } from "./forge.ts";
-import { itemsOf, orIfNotFound, textAt, valueAt } from "./json.ts";
+import { hasCode, messageOf } from "../../base/errors.ts";
+import { count, printable } from "../../base/text.ts";
+import { type Api, type Forge, type Listed, type Mention, type Page, urlOf, wikiUrl } from "./forge.ts";
+import { itemsOf, nextLink, orIfNotFound, textAt, valueAt } from "./json.ts";
 import { isSigned } from "./signature.ts";
 
 /** GitHub's description of a repository, which Gitea copies. */
@@ -48,7 +49,14 @@ async function* userRepositories(api: Api, name: string): AsyncIterable<unknown>
   yield* itemsOf(api.pages(`/users/${encodeURIComponent(name)}/repos?${paging}`));
   if (api.identity === "anonymous") return;
   try {
-    yield* ownedBy(name, itemsOf(api.pages(`/user/repos?affiliation=owner,collaborator&${paging}`)));
+    const own = ownedBy(name, itemsOf(api.pages(`/user/repos?affiliation=owner,collaborator&${paging}`)));
+    yield* checkedAgainst(api, name, own, async () => {
+      const user = await api.get("/user");
+      const isOwner = textAt(user, "login")?.toLowerCase() === name.toLowerCase();
+      return isOwner
+        ? (valueAt(user, "owned_private_repos") ?? valueAt(user, "total_private_repos"))
+        : undefined;
+    });
   } catch (error) {
     // An installation token made elsewhere has no user.
     if (!hasCode(error, "auth") || error.httpStatus !== 403) throw error;
@@ -57,7 +65,43 @@ async function* userRepositories(api: Api, name: string): AsyncIterable<unknown>
 }
 
 function installedRepositories(api: Api, name: string): AsyncIterable<unknown> {
-  return ownedBy(name, itemsOf(api.pages("/installation/repositories?per_page=100"), "repositories"));
+  const next = (page: Page): string | undefined => {
+    if (textAt(page.body, "repository_selection") === "selected") {
+      api.warn("the App is installed on selected repositories, so any others, and new ones, are not listed");
+    }
+    return nextLink(page);
+  };
+  return ownedBy(name, itemsOf(api.pages("/installation/repositories?per_page=100", next), "repositories"));
+}
+
+function organisationRepositories(api: Api, name: string): AsyncIterable<unknown> {
+  const path = `/orgs/${encodeURIComponent(name)}`;
+  const repositories = itemsOf(api.pages(`${path}/repos?${paging}`));
+  if (api.identity === "anonymous") return repositories;
+  return checkedAgainst(api, name, repositories, async () =>
+    valueAt(await api.get(path), "total_private_repos"),
+  );
+}
+
+/** Passes a listing on, and warns if it has fewer private repositories than GitHub counts. Not every token is told. */
+async function* checkedAgainst(
+  api: Api,
+  name: string,
+  repositories: AsyncIterable<unknown>,
+  countPrivate: () => Promise<unknown>,
+): AsyncIterable<unknown> {
+  let seen = 0;
+  for await (const repository of repositories) {
+    if (valueAt(repository, "private") === true) seen++;
+    yield repository;
+  }
+  const total = await countPrivate().catch((error: unknown) => {
+    if (!hasCode(error, "auth", "not-found"))
+      api.warn(`cannot check that the token sees every repository: ${messageOf(error)}`);
+  });
+  if (typeof total !== "number" || total <= seen) return;
+  const all = count(total, "private repository", "private repositories");
+  api.warn(`${printable(name, 100)} has ${all}, and the token sees ${seen}: give it access to all of them`);
 }
 
 export const github: Forge = {
@@ -79,11 +123,10 @@ export const github: Forge = {
   gitUsername: ({ username }) => username ?? "x-access-token",
   async *list(api, { segments }) {
     const name = segments.at(-1)!;
-    const organisation = itemsOf(api.pages(`/orgs/${encodeURIComponent(name)}/repos?${paging}`));
     const repositories =
       api.identity === "app"
         ? installedRepositories(api, name)
-        : orIfNotFound(organisation, userRepositories(api, name));
+        : orIfNotFound(organisationRepositories(api, name), userRepositories(api, name));
     for await (const repository of repositories) yield describeRepository(repository);
   },
 };
