@@ -1,5 +1,6 @@
-import type { ArchiveResult, RefChange, VerifyResult } from "../archive/results.ts";
+import type { Snapshot, VerifyResult } from "../archive/results.ts";
 import { count, printable } from "../base/text.ts";
+import { type Changed, type Context, firstLossBefore, lossesOf } from "./losses.ts";
 
 /** Something that a person should look at now. A CloudWatch alarm cannot say where, so these do. */
 export interface Alert {
@@ -8,45 +9,42 @@ export interface Alert {
   /** One line. */
   summary: string;
   advice: string;
+  /** Of a rewrite or a mass deletion: the snapshot to restore, or null if no good one was found. */
+  lastGoodSnapshot?: number | null;
 }
 
-const manyRefs = 20;
-const fewRefs = 3;
+/** The alerts that one snapshot calls for. `earlier` are the snapshots before it, newest first. */
+export function lossAlerts(
+  changed: Changed,
+  earlier: (Snapshot & Changed)[],
+  context: Context,
+  { repository, store }: { repository: string; store: string },
+): Alert[] {
+  const { rewritten, deletedAtOnce } = lossesOf(changed, context);
+  const first = firstLossBefore([...rewritten, ...deletedAtOnce], earlier, context);
+  const kept = earlier.filter(({ expired, lost }) => !expired && !lost).map(({ snapshot }) => snapshot);
+  const [previous] = kept;
+  const good = kept.find((snapshot) => snapshot < (first ?? Infinity));
+  const pointers = [
+    good ? `The last good snapshot is ${good}.` : "No good snapshot was found.",
+    ...(first && previous && previous !== good
+      ? [`Snapshot ${first} also rewrote or deleted refs, and the last before this change is ${previous}.`]
+      : []),
+  ];
+  const advice = previous
+    ? `This change took nothing from the archive. To get an earlier state back:\n  packvault restore ${quoted(repository)} restored.git --at ${good ?? previous} --store ${quoted(store)}`
+    : `This lists the snapshots:\n  packvault log ${quoted(repository)} --store ${quoted(store)}`;
 
-type Changed = Pick<ArchiveResult, "repository" | "previousSnapshot" | "changes" | "head" | "shallow"> & {
-  /** How many the snapshot still has. */
-  branchesAndTags: number;
-};
-
-/** Forges make and delete the other refs by themselves, often thousands of them. */
-export function isBranchOrTag(ref: string): boolean {
-  return /^refs\/(heads|tags)\//.test(ref);
-}
-
-/** The changes in a snapshot that may have cost the source some history. */
-export function alertsOf(result: Changed, store: string): Alert[] {
-  const { repository, previousSnapshot, head } = result;
-  const changes = result.changes.filter(({ excluded }) => !excluded);
-  if (previousSnapshot === null) return [];
-  const defaultBranch = head && "target" in head ? head.target : undefined;
-  // A shallow archive cannot tell a forced update from one that outran its depth.
-  const isRewrite = ({ ref, kind }: RefChange): boolean =>
-    ref === defaultBranch
-      ? kind === "deleted" || (kind === "forced" && result.shallow === 0)
-      : kind === "forced" && ref.startsWith("refs/tags/");
-  const rewritten = changes.filter(isRewrite);
-  const deleted = changes.filter(({ ref, kind }) => kind === "deleted" && isBranchOrTag(ref));
-  const isMass = deleted.length >= manyRefs || deleted.length >= Math.max(fewRefs, result.branchesAndTags);
-
-  const alert = (kind: Alert["kind"], verb: string, found: RefChange[]): Alert => ({
+  const alert = (kind: Alert["kind"], verb: string, refs: string[]): Alert => ({
     kind,
     repository,
-    summary: `${count(found.length, "ref")} ${verb} (${some(found.map(({ ref }) => ref))}). The last good snapshot is ${previousSnapshot}.`,
-    advice: `Nothing is lost from the archive. To get that state back:\n  packvault restore ${quoted(repository)} restored.git --at ${previousSnapshot} --store ${quoted(store)}`,
+    summary: [`${count(refs.length, "ref")} ${verb} (${some(refs)}).`, ...pointers].join(" "),
+    advice,
+    lastGoodSnapshot: good ?? null,
   });
   return [
     ...(rewritten.length > 0 ? [alert("rewrite", "rewritten", rewritten)] : []),
-    ...(isMass ? [alert("mass-deletion", "deleted at once", deleted)] : []),
+    ...(deletedAtOnce.length > 0 ? [alert("mass-deletion", "deleted at once", deletedAtOnce)] : []),
   ];
 }
 

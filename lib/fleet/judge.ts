@@ -10,7 +10,8 @@ export interface Judgement {
 }
 
 /** What a look at the source showed. */
-export type Comparison = { changedRefs: number; missingLfsObjects?: number } | { error: string };
+export type Comparison =
+  { changedRefs: number; excludedRefs?: number; missingLfsObjects?: number } | { error: string };
 
 /** Judges an archive by its own record and, if there was one, a comparison with its source. */
 export function judge(entry: Entry, staleAfterMs: number, comparison?: Comparison): Judgement {
@@ -53,7 +54,9 @@ function whyBehind(
   if (!status) return "it has no record of a run";
   if (typeof status.summary?.snapshot !== "number") return "no run has finished";
   if (comparison) {
-    const { changedRefs } = comparison;
+    const { changedRefs, excludedRefs = 0 } = comparison;
+    if (excludedRefs > 0)
+      return `its latest snapshot has ${count(excludedRefs, "ref")} that its refspecs exclude`;
     return changedRefs > 0 ? `${count(changedRefs, "ref")} changed at its source` : undefined;
   }
   if (status.lastError || status.fetching || status.summary.progress || !status.lastMatchAt)
@@ -62,7 +65,7 @@ function whyBehind(
   return ageMs <= staleAfterMs ? undefined : `it last matched its source ${formatDuration(ageMs)} ago`;
 }
 
-function isLostWiki({ job, status }: Entry): boolean {
+export function isLostWiki({ job, status }: Entry): boolean {
   return Boolean(job?.optional && status?.lastError?.code === "not-found");
 }
 

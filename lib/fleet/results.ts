@@ -1,5 +1,6 @@
 import type { ErrorCode } from "../base/errors.ts";
 import type { ArchiveResult, ArchiveStatus } from "../archive/results.ts";
+import type { Alert } from "./alerts.ts";
 
 export interface Failure {
   code: ErrorCode;
@@ -31,6 +32,8 @@ export interface SyncResult {
   counts: Record<SyncOutcome["status"], number>;
   /** Absent wikis are left out. */
   repositories: SyncOutcome[];
+  /** Rewrites and mass deletions. The archive holds the state before each, so they fail nothing. */
+  alerts: Alert[];
 }
 
 /** From worst to best. All but `gone`, `unlisted` and `current` make the fleet unhealthy. */

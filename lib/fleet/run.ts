@@ -1,11 +1,13 @@
 import { archive } from "../archive/archive.ts";
 import type { ArchiveOptions } from "../archive/options.ts";
 import type { ArchiveResult } from "../archive/results.ts";
-import { readStatus } from "../archive/status.ts";
-import { type PackvaultError, toPackvaultError } from "../base/errors.ts";
-import { type Alert, alertsOf, isBranchOrTag } from "./alerts.ts";
-import { alertsSince } from "./alerts-since.ts";
-import { hasRefs } from "./probe.ts";
+import { readStatus, recordFailure } from "../archive/status.ts";
+import { PackvaultError, toPackvaultError } from "../base/errors.ts";
+import type { Store } from "../store/store.ts";
+import type { Alert } from "./alerts.ts";
+import { alertsOfRun, alertsSince } from "./alerts-since.ts";
+import { isBranchOrTag } from "./losses.ts";
+import { hasRefs, isMissingOnGitea } from "./probe.ts";
 import { lfsFailure, type Target } from "./target.ts";
 
 export type Run =
@@ -27,22 +29,40 @@ export async function runTarget(target: Target, { optional, onAlert, ...options 
   const startedMs = Date.now();
   let branchesAndTags = 0;
   try {
-    if (optional && !(await readStatus(store, repository)) && !(await hasRefs(target))) {
-      return { status: "absent" };
-    }
+    if (optional && (await isStillAbsent(target, store))) return { status: "absent" };
     const result = await archive(repository, {
       ...target.options,
       ...options,
       expected: true,
       onSelected: (refs) => (branchesAndTags = refs.filter(({ ref }) => isBranchOrTag(ref)).length),
     });
-    for (const alert of alertsOf({ ...result, branchesAndTags }, store.location)) await onAlert(alert);
+    const alerts = await alertsOfRun({ ...result, branchesAndTags }, store, target.options.report);
+    for (const alert of alerts) await onAlert(alert);
     const error = result.status === "partial" ? undefined : lfsFailure(result);
     return error ? { status: "failed", error, result } : { status: result.status, result };
   } catch (thrown) {
     // A run can fail after its commit, and the next would find nothing changed.
-    for (const alert of await alertsSince(repository.url, store, startedMs)) await onAlert(alert);
+    for (const alert of await alertsSince(repository.url, store, startedMs, Date.now())) await onAlert(alert);
     const error = toPackvaultError(thrown);
-    return optional && error.code === "not-found" ? { status: "absent" } : { status: "failed", error };
+    return optional && (await noteIfGone(target, store, error))
+      ? { status: "absent" }
+      : { status: "failed", error };
   }
+}
+
+/** Whether a wiki that had never been created, or was gone, is not there now either. */
+async function isStillAbsent(target: Target, store: Store): Promise<boolean> {
+  const status = await readStatus(store, target.repository);
+  return (!status || status.lastError?.code === "not-found") && !(await hasRefs(target));
+}
+
+/** Whether a run failed because its wiki no longer exists. If so, the archive's record and a warning say it. */
+async function noteIfGone(target: Target, store: Store, error: PackvaultError): Promise<boolean> {
+  if (error.code !== "not-found" && !(await isMissingOnGitea(target, error))) return false;
+  const gone = new PackvaultError("not-found", "it no longer exists");
+  // If this fails, the run's own error stays on record, and the next run tries again.
+  if (error.code !== "not-found") await recordFailure(store, target.repository, gone).catch(() => undefined);
+  const why = error.code === "not-found" ? error : gone;
+  target.options.report?.({ kind: "warning", message: `this wiki is passed over: ${why.problem}` });
+  return true;
 }

@@ -101,6 +101,7 @@ async function compare(
     });
     return {
       changedRefs: status === "unchanged" ? 0 : Math.max(changes.length, 1),
+      excludedRefs: changes.filter(({ excluded }) => excluded).length,
       missingLfsObjects: gaps.filter(({ kind }) => kind === "lfs").length,
     };
   } catch (error) {

@@ -6,6 +6,7 @@ import type { Store } from "../store/store.ts";
 import { type Alert, publishAlert } from "./alerts.ts";
 import { discover, failureOf, requireSources } from "./discover.ts";
 import type { Job } from "./job.ts";
+import { isLostWiki } from "./judge.ts";
 import type { SyncOutcome, SyncResult } from "./results.ts";
 import { runTarget } from "./run.ts";
 import type { Settings } from "./settings.ts";
@@ -18,6 +19,11 @@ export interface SyncOptions extends Access {
   jobs?: number;
   deadlineMs?: number;
   onOutcome?(outcome: SyncOutcome, done: number, total: number): void;
+}
+
+interface Synced {
+  outcome: SyncOutcome;
+  alerts: Alert[];
 }
 
 /** Discovers every source's repositories, and archives them in this process. */
@@ -36,15 +42,16 @@ export async function sync(settings: Settings, options: SyncOptions): Promise<Sy
   const queue = entries.sort((a, b) => turnOf(a) - turnOf(b)).flatMap(({ job }) => job ?? []);
 
   let done = 0;
-  const outcomes = await mapParallel(queue, jobs, async (job): Promise<SyncOutcome> => {
+  const synced = await mapParallel(queue, jobs, async (job): Promise<Synced> => {
     const isLate = Date.now() >= (deadlineMs ?? Infinity);
-    const outcome: SyncOutcome = isLate
-      ? { repository: job.repository, status: "skipped" }
+    const one: Synced = isLate
+      ? { outcome: { repository: job.repository, status: "skipped" }, alerts: [] }
       : await syncOne(job, settings, { ...access, store, deadlineMs });
     options.signal?.throwIfAborted();
-    onOutcome?.(outcome, ++done, queue.length);
-    return outcome;
+    onOutcome?.(one.outcome, ++done, queue.length);
+    return one;
   });
+  const outcomes = synced.map(({ outcome }) => outcome);
 
   const counts = { archived: 0, unchanged: 0, partial: 0, failed: 0, absent: 0, skipped: 0 };
   for (const { status } of outcomes) counts[status]++;
@@ -55,28 +62,31 @@ export async function sync(settings: Settings, options: SyncOptions): Promise<Sy
     sources,
     counts,
     repositories: outcomes.filter(({ status }) => status !== "absent"),
+    alerts: synced.flatMap(({ alerts }) => alerts),
   };
 }
 
 /** The longest wait goes first, so that runs with a time limit reach every repository between them. */
-function turnOf({ job, status }: Entry): number {
-  const attemptMs = Date.parse(status?.lastAttemptAt ?? "");
-  // A wiki that was never created leaves no record, and would always be first.
-  return attemptMs || (job?.optional ? Date.now() : 0);
+function turnOf(entry: Entry): number {
+  const attemptMs = isLostWiki(entry) ? NaN : Date.parse(entry.status?.lastAttemptAt ?? "");
+  // A look at an absent wiki leaves no record, so it would always be first.
+  return attemptMs || (entry.job?.optional ? Date.now() : 0);
 }
 
 async function syncOne(
   { repository, optional }: Job,
   settings: Settings,
   options: SyncOptions,
-): Promise<SyncOutcome> {
+): Promise<Synced> {
   const { store, deadlineMs, ...access } = options;
   // Runs interleave, so each line needs its repository's name, and their progress would be noise.
   const report: Report = (event) => {
     if (event.kind === "progress" || event.kind === "remote") return;
     options.report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
   };
+  const alerts: Alert[] = [];
   const onAlert = async (alert: Alert): Promise<void> => {
+    alerts.push(alert);
     report({ kind: "warning", message: alert.summary });
     await publishAlert(alert, settings.alarmTopic).catch((error: unknown) =>
       report({ kind: "warning", message: messageOf(error) }),
@@ -84,7 +94,7 @@ async function syncOne(
   };
   const target = resolveTarget(settings, repository, { ...access, report });
   const run = await runTarget(target, { store, deadlineMs, optional, onAlert });
-  return run.status === "failed"
-    ? { repository, ...run, error: failureOf(run.error) }
-    : { repository, ...run };
+  const outcome =
+    run.status === "failed" ? { repository, ...run, error: failureOf(run.error) } : { repository, ...run };
+  return { outcome, alerts };
 }

@@ -170,7 +170,7 @@ const advertising = (refs) => ({
   body: `001e# service=git-upload-pack\n0000${refs}`,
 });
 
-test.each([{ status: 404 }, { status: 401 }, { status: 500 }, advertising(""), advertising("0000")])(
+test.each([{ status: 404 }, { status: 401 }, advertising("0000")])(
   "a wiki that answers %j was never created, and leaves no trace",
   async (reply) => {
     const repository = `${forge.origin}/acme/api.wiki.git`;
@@ -179,6 +179,12 @@ test.each([{ status: 404 }, { status: 401 }, { status: 500 }, advertising(""), a
     expect([result, metrics, logs, await statusOf(repository)]).toEqual([again(), {}, [], undefined]);
   },
 );
+
+test.each([{ status: 500 }, advertising("")])("a wiki that answers %j is tried again", async (reply) => {
+  const job = record({ repository: `${forge.origin}/acme/api.wiki.git`, optional: true });
+  forge.intercept = () => reply;
+  expect((await run(batch(job))).result).toEqual(again(job));
+});
 
 test("a wiki that cannot be reached is tried again", async () => {
   const job = record({ repository: `${forge.origin}/acme/api.wiki.git`, optional: true });

@@ -67,13 +67,17 @@ function describeOutcome(outcome: SyncOutcome, paint: Paint): string {
   return `${paint("green", "archived")} ${repository}: snapshot ${snapshot}, ${moved}`;
 }
 
-function describeSync({ status, sources, counts, repositories }: SyncResult, paint: Paint): string[] {
+function describeSync({ status, sources, counts, repositories, alerts }: SyncResult, paint: Paint): string[] {
   const tally = (["archived", "unchanged", "partial", "skipped", "failed"] as const)
     .filter((kind) => counts[kind] > 0)
     .map((kind) => `${formatNumber(counts[kind])} ${kind}`);
   return [
     ...describeSources(sources, paint),
     ...repositories.filter((each) => each.status === "failed").map((each) => describeOutcome(each, paint)),
+    ...alerts.flatMap(({ kind, repository, advice }) => [
+      `${paint("yellow", kind)} in ${printable(repository)}`,
+      ...advice.split("\n").map((line) => `  ${line}`),
+    ]),
     `${count(repositories.length, "repository", "repositories")}${tally.length > 0 ? ": " : ""}${tally.join(", ")}.`,
     ...(status === "partial"
       ? [`${paint("yellow", "Stopped")} at the time limit. Run it again to carry on.`]
