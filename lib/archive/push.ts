@@ -87,7 +87,10 @@ async function assertArrived(
   throw new PackvaultError(
     "server",
     `after the push, ${printable(remote.url)} lacks ${absent.length} of ${count(refs.length, "ref")}: ${names}`,
-    { remedy: "Check the remote's hooks and rules. A restore to a directory holds every ref." },
+    {
+      remedy:
+        "Git passes over refs/stash; for others, check the remote's hooks. A restore to a directory holds every ref.",
+    },
   );
 }
 
