@@ -13,10 +13,21 @@ export interface RefChange {
   excluded?: true;
 }
 
+/** An LFS object that could not be had. Callers treat it as a failure. */
+export interface LfsGap {
+  kind: "lfs";
+  oid: string;
+  size: number;
+  reason: string;
+  /** Set by the run that met a failure which may pass, such as a rate limit. */
+  retryable?: true;
+  /** How long the server asked that run to wait. */
+  retryAfterMs?: number;
+}
+
 /** Something that the source refers to and the archive lacks. */
 export type Gap =
-  /** An LFS object that could not be had. Callers treat it as a failure. */
-  | { kind: "lfs"; oid: string; size: number; reason: string }
+  | LfsGap
   /** LFS objects left out because LFS is turned off. */
   | { kind: "lfs-skipped"; objects: number }
   /** The source is itself shallow at these commits. */

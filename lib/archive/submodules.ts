@@ -1,15 +1,15 @@
 import { MiB } from "../base/limits.ts";
 import { mapParallel } from "../base/parallel.ts";
-import { type GitObject, parseCommit, parseTree } from "../git/object.ts";
+import { type GitObject, parseCommit } from "../git/object.ts";
 import type { Oid } from "../git/object-id.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
 import type { Submodules } from "./format.ts";
 import type { Handle } from "./handle.ts";
 import { manifestKey } from "./keys.ts";
 import { archiveKey } from "./location.ts";
+import { findRootFile } from "./root-file.ts";
 
 const maxSubmodules = 1000;
-const gitmodules = Buffer.from(".gitmodules");
 
 /** The submodules that a commit's `.gitmodules` names. */
 export async function readSubmodules(
@@ -20,10 +20,7 @@ export async function readSubmodules(
 ): Promise<Submodules | null> {
   const commit = await read(id);
   const tree = commit?.type === "commit" ? await read(parseCommit(commit.data, format).tree) : undefined;
-  if (!tree?.data.includes(gitmodules)) return null;
-  const blob = [...parseTree(tree.data, format)].find(
-    ({ name, type }) => type === "blob" && name.equals(gitmodules),
-  )?.id;
+  const blob = findRootFile(tree, ".gitmodules", format);
   if (!blob) return null;
   if (blob === state.submodules?.blob) return state.submodules;
   const text = (await read(blob))?.data.toString("utf8", 0, MiB) ?? "";

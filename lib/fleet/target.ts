@@ -75,13 +75,19 @@ function credentialsOf(source: Source, { env }: Settings, access: Access): Crede
   };
 }
 
-/** The git data is committed even when LFS objects are missing, but the run has not succeeded. */
+/**
+ * The git data is committed even when LFS objects are missing, but the run has not succeeded. It is worth
+ * repeating if any of the failures may pass.
+ */
 export function lfsFailure({ gaps }: { gaps: readonly Gap[] }): PackvaultError | undefined {
   const missing = gaps.filter((gap) => gap.kind === "lfs");
-  const [first] = missing;
+  const passing = missing.filter(({ retryable }) => retryable);
+  const first = passing[0] ?? missing[0];
   if (!first) return undefined;
   const problem = `${count(missing.length, "LFS object")} could not be archived (${printable(first.reason, 300)})`;
   return new PackvaultError("missing-object", problem, {
     remedy: "The git data is stored, and the next run tries again.",
+    retryable: passing.length > 0,
+    retryAfterMs: passing.reduce((ms, gap) => Math.max(ms, gap.retryAfterMs ?? 0), 0) || undefined,
   });
 }

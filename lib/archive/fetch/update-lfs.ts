@@ -2,21 +2,38 @@ import type { LfsPointer } from "../../git/lfs-pointer.ts";
 import type { Repository } from "../../remote/repository.ts";
 import type { Handle } from "../handle.ts";
 import type { SourceOptions } from "../options.ts";
+import type { LfsGap } from "../results.ts";
 import type { StatusFile } from "../status.ts";
 
-/** Downloads the LFS objects that the archive has pointers to, and lacks. */
+/** Downloads the LFS objects that the archive has pointers to, and lacks. Returns those that it could not have. */
 export async function updateLfs(
   handle: Handle,
   repository: Repository,
   options: SourceOptions,
-  _status: StatusFile,
+  status: StatusFile,
   onStored: (pointer: LfsPointer) => void,
-): Promise<void> {
-  const wanted = [...handle.state.lfs].filter(([, { state }]) => state === "missing" || state === "skipped");
-  if (wanted.length === 0) return;
-  // Objects that failed before go last, so that they cannot use up the time of every run.
-  wanted.sort(([, a], [, b]) => Number("reason" in a) - Number("reason" in b));
-  const pointers = wanted.map(([oid, { size }]): LfsPointer => ({ oid, size }));
-  const { fetchLfs } = await import("./lfs.ts");
-  await fetchLfs(handle, repository, options, pointers, onStored);
+  onScanned?: () => void,
+): Promise<LfsGap[]> {
+  const gaps: LfsGap[] = [];
+  const fetchLacking = async (): Promise<void> => {
+    const tried = new Set(gaps.map(({ oid }) => oid));
+    const wanted = [...handle.state.lfs].filter(
+      ([oid, { state }]) => (state === "missing" || state === "skipped") && !tried.has(oid),
+    );
+    if (wanted.length === 0) return;
+    // Objects that failed before go last, so that they cannot use up the time of every run.
+    wanted.sort(([, a], [, b]) => Number("reason" in a) - Number("reason" in b));
+    const pointers = wanted.map(([oid, { size }]): LfsPointer => ({ oid, size }));
+    const { fetchLfs } = await import("./lfs.ts");
+    for (const gap of await fetchLfs(handle, repository, options, pointers, onStored)) gaps.push(gap);
+  };
+
+  // Known objects come first, since the search of a large archive may take several runs.
+  await fetchLacking();
+  if ((await status.read()).pointersScanned !== true) {
+    const { rescanPacks } = await import("./rescan.ts");
+    await rescanPacks(handle, status, onScanned);
+    await fetchLacking();
+  }
+  return gaps;
 }

@@ -38,7 +38,7 @@ export async function findEndpoint(
   }
 }
 
-function endpointBeside(url: string): Link {
+export function endpointBeside(url: string): Link {
   // Azure DevOps, whose paths hold `_git`, takes a final .git for part of the name.
   const isComplete = url.endsWith(".git") || url.includes("/_git/");
   return { href: `${url}${isComplete ? "" : ".git"}/info/lfs` };
