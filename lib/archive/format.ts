@@ -29,8 +29,11 @@ export interface RefUpdate {
 export type LfsRecord = { size: number } & (
   | { state: "stored" }
   | { state: "skipped" }
-  /** Not yet tried when there is no reason. `notBefore` waits out a delete that may be in flight. */
-  | { state: "missing"; reason?: string; notBefore?: string }
+  /**
+   * Not yet tried when there is no reason. `notBefore` waits out a delete that may be in flight.
+   * `acknowledged` is when an operator accepted its absence.
+   */
+  | { state: "missing"; reason?: string; notBefore?: string; acknowledged?: string }
   /** Pruned at that time. A sweep moves it on to `deleting` before it deletes the file. */
   | { state: "retired" | "deleting"; at: string }
 );

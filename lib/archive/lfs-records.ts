@@ -1,6 +1,7 @@
 import type { LfsPointer } from "../git/lfs-pointer.ts";
 import type { Change, LfsRecord } from "./format.ts";
 import type { Handle } from "./handle.ts";
+import type { Gap } from "./results.ts";
 
 /** Pointers are recorded with their pack, so that no crash can leave an object both absent and unknown. */
 export function recordPointers(
@@ -25,4 +26,9 @@ export function recordPointers(
     }
   }
   return Object.keys(records).length > 0 ? records : undefined;
+}
+
+export function gapOfMissing(oid: string, record: Extract<LfsRecord, { state: "missing" }>): Gap {
+  const { size, reason = "not downloaded yet", acknowledged: at } = record;
+  return at ? { kind: "lfs-acknowledged", oid, size, reason, at } : { kind: "lfs", oid, size, reason };
 }

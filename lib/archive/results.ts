@@ -28,6 +28,8 @@ export interface LfsGap {
 /** Something that the source refers to and the archive lacks. */
 export type Gap =
   | LfsGap
+  /** A missing LFS object whose absence an operator accepted at that time. It is no failure. */
+  | { kind: "lfs-acknowledged"; oid: string; size: number; reason: string; at: string }
   /** LFS objects left out because LFS is turned off. */
   | { kind: "lfs-skipped"; objects: number }
   /** The source is itself shallow at these commits. */
@@ -141,6 +143,12 @@ export interface RepairResult extends Located {
   lostSnapshots: number[];
 }
 
+export interface AcknowledgeResult extends Located {
+  /** The oids that this call acknowledged, or withdrew. */
+  changed: string[];
+  gaps: Gap[];
+}
+
 export interface CompactResult extends Located {
   status: "compacted" | "unchanged" | "partial";
   packsBefore: number;
@@ -189,7 +197,10 @@ export interface ArchiveStatus {
     packs: number;
     /** Live packs with their indexes, and LFS objects. */
     bytes: number;
+    /** Without those that are acknowledged. */
     missingLfsObjects: number;
+    /** Absent when there are none. */
+    acknowledgedLfsObjects?: number;
     skippedLfsObjects: number;
     shallowSource: boolean;
     /** URLs of HEAD's submodules. */

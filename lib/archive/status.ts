@@ -2,6 +2,7 @@ import { toPackvaultError } from "../base/errors.ts";
 import type { Store } from "../store/store.ts";
 import type { Handle } from "./handle.ts";
 import { packParts, statusKey } from "./keys.ts";
+import { gapOfMissing } from "./lfs-records.ts";
 import { archiveKey, type ArchiveName } from "./location.ts";
 import type { ArchiveStatus, Gap, StepProgress } from "./results.ts";
 import type { State } from "./state.ts";
@@ -82,9 +83,7 @@ export function gapsOf({ lfs, shallowSource }: Pick<State, "lfs" | "shallowSourc
   let skipped = 0;
   for (const [oid, record] of lfs) {
     if (record.state === "skipped") skipped++;
-    if (record.state === "missing") {
-      gaps.push({ kind: "lfs", oid, size: record.size, reason: record.reason ?? "not downloaded yet" });
-    }
+    if (record.state === "missing") gaps.push(gapOfMissing(oid, record));
   }
   if (skipped > 0) gaps.push({ kind: "lfs-skipped", objects: skipped });
   if (shallowSource.length > 0) gaps.push({ kind: "shallow-source", commits: shallowSource });
@@ -104,6 +103,8 @@ export function storedBytes(packs: readonly PackRecord[]): number {
 function summarize(state: State): ArchiveStatus["summary"] {
   const lfs = [...state.lfs.values()];
   const stored = lfs.filter((record) => record.state === "stored");
+  const missing = lfs.filter((record) => record.state === "missing");
+  const acknowledged = missing.filter((record) => record.acknowledged).length;
   return {
     snapshot: state.snapshot?.number ?? null,
     snapshotAt: state.snapshot?.time ?? null,
@@ -111,7 +112,8 @@ function summarize(state: State): ArchiveStatus["summary"] {
     refs: state.refs.size,
     packs: state.packs.length,
     bytes: stored.reduce((sum, record) => sum + record.size, storedBytes(state.packs)),
-    missingLfsObjects: lfs.filter((record) => record.state === "missing").length,
+    missingLfsObjects: missing.length - acknowledged,
+    ...(acknowledged > 0 && { acknowledgedLfsObjects: acknowledged }),
     skippedLfsObjects: lfs.filter((record) => record.state === "skipped").length,
     shallowSource: state.shallowSource.length > 0,
     submodules: state.submodules?.urls ?? [],

@@ -43,6 +43,8 @@ function describeGap(gap: Gap): string {
   switch (gap.kind) {
     case "lfs":
       return `LFS object ${printable(gap.oid)} is missing: ${printable(gap.reason)}`;
+    case "lfs-acknowledged":
+      return `LFS object ${printable(gap.oid)} is absent, as acknowledged on ${printable(gap.at.slice(0, 10))}`;
     case "lfs-skipped":
       return `${count(gap.objects, "LFS object")} left out: LFS was turned off, or this is a bundle`;
     case "shallow-source":
@@ -50,7 +52,7 @@ function describeGap(gap: Gap): string {
   }
 }
 
-/** Only a missing LFS object is a failure. Other gaps were asked for, or are the source's own. */
+/** Only a missing LFS object is a failure. Other gaps were asked for or acknowledged, or are the source's own. */
 export function gapFailure(gaps: readonly Gap[], what: string): string | undefined {
   const missing = gaps.filter(({ kind }) => kind === "lfs").length;
   return missing > 0 ? `${what} has all its git data, but lacks ${count(missing, "LFS object")}` : undefined;

@@ -4,6 +4,7 @@ import manifest from "../../package.json" with { type: "json" };
 import { interruptionOf, type PackvaultError, toPackvaultError } from "../base/errors.ts";
 import { printable } from "../base/text.ts";
 import type { GlobalFlags, Outcome, Subcommand } from "./command.ts";
+import { acknowledgeCommand } from "./commands/acknowledge.ts";
 import { archiveCommand } from "./commands/archive.ts";
 import { doctorCommand } from "./commands/doctor.ts";
 import { logCommand } from "./commands/log.ts";
@@ -21,7 +22,7 @@ const exitCodes = { done: 0, failed: 1, usage: 2, partial: 75 };
 
 const groups: Record<string, Subcommand[]> = {
   "One repository:": [archiveCommand, restoreCommand, logCommand],
-  "Its archive's upkeep:": [verifyCommand, repairCommand, compactCommand, pruneCommand],
+  "Its archive's upkeep:": [verifyCommand, repairCommand, compactCommand, pruneCommand, acknowledgeCommand],
   "Every configured source:": [syncCommand, statusCommand, doctorCommand],
 };
 

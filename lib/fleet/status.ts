@@ -110,9 +110,10 @@ async function compare(
 }
 
 function gapsOf(summary: ArchiveStatus["summary"], missingLfs: number): string[] {
-  const { skippedLfsObjects = 0, shallowSource } = summary ?? {};
+  const { acknowledgedLfsObjects: absent = 0, skippedLfsObjects = 0, shallowSource } = summary ?? {};
   return [
     ...(missingLfs > 0 ? [`${count(missingLfs, "LFS object")} missing`] : []),
+    ...(absent > 0 ? [`${count(absent, "LFS object")} absent, as acknowledged`] : []),
     ...(skippedLfsObjects > 0 ? [`${count(skippedLfsObjects, "LFS object")} left out, as LFS is off`] : []),
     ...(shallowSource ? ["history behind a shallow source"] : []),
   ];

@@ -86,7 +86,9 @@ export function lfsFailure({ gaps }: { gaps: readonly Gap[] }): PackvaultError |
   if (!first) return undefined;
   const problem = `${count(missing.length, "LFS object")} could not be archived (${printable(first.reason, 300)})`;
   return new PackvaultError("missing-object", problem, {
-    remedy: "The git data is stored, and the next run tries again.",
+    remedy:
+      "The git data is stored, and the next run tries again." +
+      (passing.length > 0 ? "" : " If the source never had an object, packvault acknowledge accepts that."),
     retryable: passing.length > 0,
     retryAfterMs: passing.reduce((ms, gap) => Math.max(ms, gap.retryAfterMs ?? 0), 0) || undefined,
   });

@@ -5,6 +5,7 @@ import type { LfsPointer } from "../../git/lfs-pointer.ts";
 import type { LfsRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { entryKey, lfsKey } from "../keys.ts";
+import { gapOfMissing } from "../lfs-records.ts";
 import { copyFile } from "../local-packs.ts";
 import type { Gap } from "../results.ts";
 import { StatusFile } from "../status.ts";
@@ -58,7 +59,7 @@ export async function restoreLfs(
     const found = await copyFile(handle, lfsKey(oid), copy, onBytes);
     if (found?.sha256 !== oid) {
       await rm(copy, { force: true });
-      return void result.gaps.push({ kind: "lfs", oid, size, reason: whyAbsent(record) });
+      return void result.gaps.push(gapOf({ oid, size }, record));
     }
     await mkdir(dirname(path), { recursive: true });
     await rename(copy, path);
@@ -71,27 +72,18 @@ export async function restoreLfs(
   return result;
 }
 
-function whyAbsent(record: LfsRecord | undefined): string {
-  if (!record) return "the archive has not fetched it; packvault archive does, while the source has it";
-  return record.state === "missing"
-    ? (record.reason ?? "not downloaded yet")
-    : "its stored copy is lost or damaged";
+function gapOf({ oid, size }: LfsPointer, record: LfsRecord | undefined): Gap {
+  if (record?.state === "missing") return gapOfMissing(oid, { ...record, size });
+  const reason = record
+    ? "its stored copy is lost or damaged"
+    : "the archive has not fetched it; packvault archive does, while the source has it";
+  return { kind: "lfs", oid, size, reason };
 }
 
 async function listMissing(gaps: readonly Gap[], path: string): Promise<void> {
   if (gaps.length === 0) return rm(path, { force: true });
   await mkdir(dirname(path), { recursive: true });
-  await writeFile(
-    path,
-    gaps
-      .map((gap) =>
-        gap.kind === "lfs"
-          ? `${gap.oid}
-`
-          : "",
-      )
-      .join(""),
-  );
+  await writeFile(path, gaps.map((gap) => ("oid" in gap ? `${gap.oid}\n` : "")).join(""));
 }
 
 export function withoutLfs(pointers: readonly LfsPointer[]): RestoredLfs {

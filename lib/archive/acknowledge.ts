@@ -1,0 +1,66 @@
+import { PackvaultError } from "../base/errors.ts";
+import { printable } from "../base/text.ts";
+import type { LfsRecord } from "./format.ts";
+import { withHandle } from "./handle.ts";
+import type { ArchiveName } from "./location.ts";
+import type { CommonOptions } from "./options.ts";
+import { publish } from "./publish.ts";
+import type { AcknowledgeResult } from "./results.ts";
+import type { State } from "./state.ts";
+import { gapsOf, saveStatus } from "./status.ts";
+
+type Missing = Extract<LfsRecord, { state: "missing" }>;
+
+export interface AcknowledgeOptions extends CommonOptions {
+  /** Each is an oid, or a prefix that only one has. `all` means every object that a run has failed to get. */
+  oids: readonly string[] | "all";
+  /** Makes the objects count as failures again. */
+  undo?: boolean;
+}
+
+/** Records that missing LFS objects are known to be absent. They stop failing runs, which still ask for them. */
+export function acknowledge(name: ArchiveName, options: AcknowledgeOptions): Promise<AcknowledgeResult> {
+  const { oids, undo = false } = options;
+  return withHandle(name, options, async (handle) => {
+    await handle.loadExisting();
+    const changed = await handle.retrying(async () => {
+      const { state } = handle;
+      const chosen = oids === "all" ? failedObjects(state) : oids.map((text) => failedObject(state, text));
+      const acknowledged = undo ? undefined : handle.now().toISOString();
+      const lfs = Object.fromEntries(
+        chosen
+          .filter(([, record]) => Boolean(record.acknowledged) === undo)
+          .map(([oid, record]) => [oid, { ...record, acknowledged }]),
+      );
+      if (Object.keys(lfs).length > 0) await handle.commit({ kind: "lfs", lfs });
+      return Object.keys(lfs);
+    });
+    await publish(handle);
+    await saveStatus(handle);
+    return { ...handle.located, changed, gaps: gapsOf(handle.state) };
+  });
+}
+
+function failedObjects({ lfs }: State): [string, Missing][] {
+  return [...lfs].filter((entry): entry is [string, Missing] => hasFailed(entry[1]));
+}
+
+function failedObject({ lfs }: State, text: string): [string, Missing] {
+  const prefix = text.toLowerCase().replace(/^sha256:/, "");
+  const refuse = (problem: string, remedy: string): PackvaultError =>
+    new PackvaultError("usage", `"${printable(text, 80)}" ${problem}`, { remedy });
+  const listing = "packvault verify --quick lists the missing objects.";
+  if (!/^[0-9a-f]{7,64}$/.test(prefix)) throw refuse("is not 7 to 64 digits of an LFS object's oid", listing);
+  const [match, other] = [...lfs].filter(([oid, record]) => oid.startsWith(prefix) && !("at" in record));
+  if (!match) throw refuse("is no LFS object of this archive", listing);
+  if (other) throw refuse("starts the oids of several LFS objects", "Give more digits.");
+  const [oid, record] = match;
+  if (record.state === "stored") throw refuse("is stored, not missing", listing);
+  if (!hasFailed(record))
+    throw refuse("has not been asked for yet", "Run packvault archive first, with LFS on.");
+  return [oid, record];
+}
+
+function hasFailed(record: LfsRecord): record is Missing {
+  return record.state === "missing" && record.reason !== undefined;
+}
