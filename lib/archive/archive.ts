@@ -11,6 +11,7 @@ import type { Outcome } from "./fetch/snapshot.ts";
 import { adoptSource, withRemote } from "./fetch/source.ts";
 import { updateLfs } from "./fetch/update-lfs.ts";
 import { type Handle, withHandle } from "./handle.ts";
+import { assertPacksPresent } from "./live-packs.ts";
 import type { ArchiveOptions } from "./options.ts";
 import { publish } from "./publish.ts";
 import { describeUpdates } from "./ref-changes.ts";
@@ -18,6 +19,7 @@ import type { ArchiveResult } from "./results.ts";
 import type { State } from "./state.ts";
 import { failure, gapsOf, progressOf, saveStatus, StatusFile } from "./status.ts";
 import { unarchivedSubmodules } from "./submodules.ts";
+import { entryInStatus } from "./witness.ts";
 
 /** How often to list again when a ref moves between the listing and the fetch. */
 const maxListings = 4;
@@ -46,6 +48,9 @@ class Archiver {
   private before: State;
   /** When the source was listed, once the archive is known to match that listing. */
   private matchedAt: Date | undefined;
+  /** The state that was published when the run began. */
+  private found: State | undefined;
+  private sawPacks = false;
 
   constructor(
     private readonly handle: Handle,
@@ -62,14 +67,16 @@ class Archiver {
     const { handle, options, outcome, attempts } = this;
     try {
       await handle.load();
+      this.found = handle.published;
+      await handle.assertReaches(entryInStatus(await this.status.read()));
       this.before = handle.state;
       const isWhole = await handle.budget.finishes(async () => {
         await withRemote(handle, this.repository, options, (remote) => this.updateRefs(remote));
         // Git data shows in the derived files even if a long LFS download is killed.
-        await publish(handle);
+        await this.publish();
         if (options.lfs !== false) await handle.retrying(() => this.updateLfs());
       });
-      await publish(handle);
+      await this.publish();
       if (outcome.refusal) throw outcome.refusal;
       if (!isWhole) await attempts.assertWorthResuming();
       if ((await this.status.read()).lastVerification?.ok === false) {
@@ -180,6 +187,19 @@ class Archiver {
     });
   }
 
+  /**
+   * Publishes new entries only if their packs are all there. Otherwise they stay in the log, and every later run
+   * finds them unpublished and looks again.
+   */
+  private async publish(): Promise<void> {
+    const { handle } = this;
+    if (!this.sawPacks && handle.state !== this.found) {
+      await handle.retrying(() => assertPacksPresent(handle));
+      this.sawPacks = true;
+    }
+    await publish(handle);
+  }
+
   private async recordFailure(error: unknown): Promise<void> {
     const { handle, options } = this;
     // A mistyped URL must not leave an archive behind.
@@ -191,7 +211,7 @@ class Archiver {
       fetching:
         typed.code === "no-progress" && this.attempts.stalls > 0 ? this.attempts.afterDeadline() : undefined,
     }));
-    if (typed.code !== "damaged") await publish(handle);
+    if (typed.code !== "damaged") await this.publish();
   }
 
   private result(status: ArchiveResult["status"]): ArchiveResult {

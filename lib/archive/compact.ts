@@ -1,5 +1,6 @@
+import { PackvaultError } from "../base/errors.ts";
 import { MiB } from "../base/limits.ts";
-import { count } from "../base/text.ts";
+import { count, formatBytes } from "../base/text.ts";
 import { ArchivedObjects } from "./archived-objects.ts";
 import type { PackRecord } from "./format.ts";
 import { type Handle, withHandle } from "./handle.ts";
@@ -8,6 +9,7 @@ import type { CommonOptions } from "./options.ts";
 import { uploadPack } from "./pack-upload.ts";
 import { publish } from "./publish.ts";
 import type { CompactResult } from "./results.ts";
+import type { State } from "./state.ts";
 import { saveStatus, storedBytes } from "./status.ts";
 
 /** A run compacts by itself once it can merge this many packs, or has too many and can merge any. */
@@ -35,6 +37,9 @@ export function compact(
       };
       while (await handle.retrying(mergeOnce)) merges++;
     });
+    const unmerged = isWhole ? await whyUnmerged(handle) : undefined;
+    if (unmerged && merges === 0) throw unmerged;
+    if (unmerged) handle.warn(`Some packs stay apart: ${unmerged.message}`);
     if (handle.state.progress)
       handle.warn("A fetch in steps is under way; packs are compacted when it has finished");
     if (merges > 0) {
@@ -67,11 +72,26 @@ export async function compactIfDue(
   if (mayDelete) await (await import("./sweep.ts")).sweepArchive(handle, false);
 }
 
-/** The smallest packs, as far as they break the geometric progression and fit the budget. */
+/** The error to give if packs would be merged but for the scratch space. */
+async function whyUnmerged({ state, budget, options }: Handle): Promise<PackvaultError | undefined> {
+  const needed = 2 * storedBytes(smallest(state, options.maxPackBytes ?? Infinity));
+  const room = await budget.scratchRoom();
+  if (needed <= room.bytes) return undefined;
+  return new PackvaultError(
+    "too-large",
+    `merging the packs needs ${formatBytes(needed)}, more than ${room.limit}`,
+    room,
+  );
+}
+
 async function mergeable({ state, budget }: Handle, maxBytes: number): Promise<PackRecord[]> {
-  if (state.progress) return [];
   const [scratch, pack] = [await budget.scratchRoom(), await budget.packRoom()];
-  const room = Math.min(maxBytes, scratch.bytes / 2, pack.bytes);
+  return smallest(state, Math.min(maxBytes, scratch.bytes / 2, pack.bytes));
+}
+
+/** The smallest packs, as far as they break the geometric progression and fit in `room` bytes. */
+function smallest(state: State, room: number): PackRecord[] {
+  if (state.progress) return [];
   const packs = state.packs.toSorted((a, b) => storedBytes([a]) - storedBytes([b]));
   let [length, total] = [0, 0];
   packs.forEach((next, nth) => {

@@ -13,14 +13,21 @@ export const refFiles = ["HEAD", "packed-refs", "info/refs"];
 export function derivedFiles(state: State): DerivedFiles {
   if (!state.snapshot) return new Map();
   const packs = state.packs.map((pack) => pack.name);
-  return repositoryFiles(state, state.objectFormat, packs, state.snapshot.number);
+  const { number } = state.snapshot;
+  // What a repair left of a lost snapshot must never be read back as that snapshot.
+  return repositoryFiles(
+    state,
+    state.objectFormat,
+    packs,
+    state.lost.snapshots.includes(number) ? `${number} lost` : number,
+  );
 }
 
 export function repositoryFiles(
   view: View,
   format: ObjectFormat,
   packs: string[],
-  snapshot: number,
+  snapshot: number | string,
 ): DerivedFiles {
   const refs = [...view.refs].sort(([a], [b]) => compareRefNames(a, b));
   const head = view.head ?? { target: "refs/heads/main" };
@@ -45,7 +52,7 @@ export function repositoryFiles(
 
 /** The snapshot that a `packed-refs` file was written for, from its first line. */
 export function packedRefsSnapshot(start: Buffer | undefined): number | undefined {
-  const digits = /^# pack-refs with: sorted snapshot-(\d+) \n/.exec(
+  const digits = /^# pack-refs with: sorted snapshot-(\d+) (?:lost )?\n/.exec(
     start?.toString("latin1", 0, 100) ?? "",
   )?.[1];
   return digits ? Number(digits) : undefined;

@@ -3,27 +3,31 @@ import { hasCode, PackvaultError } from "../base/errors.ts";
 import { isOid, sha256 } from "../git/object-id.ts";
 import { isValidRefName } from "../git/ref-name.ts";
 import type { Head } from "../git/refs.ts";
-import { type Contents, type Entry, formatVersion, type Manifest, type PackRecord } from "./format.ts";
+import {
+  type Contents,
+  type Entry,
+  formatVersion,
+  type Manifest,
+  type PackRecord,
+  type ViewChange,
+} from "./format.ts";
 
 const trailer = (body: Uint8Array): Buffer => Buffer.from(` "checksum": "${sha256(body)}"\n}\n`);
 const trailerBytes = trailer(Buffer.alloc(0)).length;
 
-export function encodeDocument(document: Entry | Manifest): Buffer {
-  const text = JSON.stringify({ format: formatVersion, ...document }, null, 1);
+export function encodeDocument({ format, ...document }: Entry | Manifest): Buffer {
+  const text = JSON.stringify({ format, ...document }, null, 1);
   const body = Buffer.from(`${text.slice(0, -"\n}".length)},\n`);
   return Buffer.concat([body, trailer(body)]);
 }
 
 export function decodeEntry(bytes: Buffer, key: string): Entry {
   return decode<Entry>(bytes, key, (entry) => {
-    const updates = Object.entries(entry.refs ?? {});
-    const { added = [], removed = [] } = entry.shallow ?? {};
     return (
       isPlaced(entry) &&
       typeof entry.kind === "string" &&
-      updates.every(([name, ref]) => isValidRefName(name) && areIds([ref.old, ref.new, ref.peeled])) &&
-      [entry.head?.old, entry.head?.new].every(isHead) &&
-      areIds([...added, ...removed, ...(entry.shallowSource ?? []), ...Object.keys(entry.lfs ?? {})]) &&
+      [entry, ...Object.values(entry.rebuilt ?? {})].every(isViewChange) &&
+      areIds([...(entry.shallowSource ?? []), ...Object.keys(entry.lfs ?? {})]) &&
       areIds([...(entry.step?.tips ?? []), ...(entry.step?.checkpoints ?? [])]) &&
       [...(entry.packs?.added ?? []), ...(entry.packs?.retired ?? [])].every(isPack) &&
       (entry.checkpoint === undefined || areContents(entry.checkpoint))
@@ -47,8 +51,12 @@ export function ignoreDamage(error: unknown): undefined {
 }
 
 function decode<T>(bytes: Buffer, key: string, isWellFormed: (document: T) => boolean): T {
-  const { format, checksum: _, ...document } = parse(bytes, key);
-  if (typeof format === "number" && format > formatVersion) {
+  const { checksum, ...document } = parse(bytes, key);
+  const { format } = document;
+  const isIntact = trailer(bytes.subarray(0, -trailerBytes)).equals(bytes.subarray(-trailerBytes));
+  // A flipped bit can make one digit into another, and an upgrade would not help with that.
+  const mayBeDamage = !isIntact && checksum !== undefined && String(format).length === 1;
+  if (typeof format === "number" && format > formatVersion && !mayBeDamage) {
     throw new PackvaultError(
       "unsupported",
       `${key} is in format ${format}, and this release reads ${formatVersion}`,
@@ -57,11 +65,9 @@ function decode<T>(bytes: Buffer, key: string, isWellFormed: (document: T) => bo
       },
     );
   }
-  if (!trailer(bytes.subarray(0, -trailerBytes)).equals(bytes.subarray(-trailerBytes))) {
-    throw damaged(`${key} fails its checksum`);
-  }
+  if (!isIntact) throw damaged(`${key} fails its checksum`);
   try {
-    if (format === formatVersion && isWellFormed(document as T)) return document as T;
+    if ((format === 1 || format === 2) && isWellFormed(document as T)) return document as T;
   } catch {
     // A field of the wrong type, which is one more way to be malformed.
   }
@@ -88,6 +94,16 @@ function isPlaced({ entry, base, time, repository, objectFormat }: Entry | Manif
   );
 }
 
+function isViewChange({ refs = {}, head, shallow }: ViewChange): boolean {
+  return (
+    Object.entries(refs).every(
+      ([name, ref]) => isValidRefName(name) && areIds([ref.old, ref.new, ref.peeled]),
+    ) &&
+    [head?.old, head?.new].every(isHead) &&
+    areIds([...(shallow?.added ?? []), ...(shallow?.removed ?? [])])
+  );
+}
+
 function areContents({ refs, head, shallow, shallowSource, lfs, packs, lost, keptFrom }: Contents): boolean {
   return (
     Object.entries(refs).every(
@@ -96,7 +112,9 @@ function areContents({ refs, head, shallow, shallowSource, lfs, packs, lost, kep
     isHead(head) &&
     areIds([...shallow, ...shallowSource, ...Object.keys(lfs)]) &&
     packs.every(isPack) &&
-    [keptFrom, ...lost.entries, ...lost.snapshots].every(isCount)
+    [keptFrom, ...lost.entries, ...lost.snapshots, ...(lost.inferred ?? []), ...(lost.guesses ?? [])].every(
+      isCount,
+    )
   );
 }
 

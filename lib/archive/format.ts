@@ -4,7 +4,8 @@ import type { RefName } from "../git/ref-name.ts";
 import type { Head, Ref } from "../git/refs.ts";
 import type { PackPart } from "./keys.ts";
 
-export const formatVersion = 1;
+/** The newest format that this release reads. An archive stays in format 1 until an entry needs more. */
+export const formatVersion = 2;
 
 export interface FileRecord {
   bytes: number;
@@ -76,6 +77,19 @@ export interface Progress extends StepPlan {
   packs: string[];
 }
 
+/** All that repairs have not saved. */
+export interface Lost {
+  /** Entries that cannot be read, or are not the ones that the log went on from. */
+  entries: number[];
+  snapshots: number[];
+  /** Snapshots between two lost entries. They restore, but a change that one made and the other undid is unknown. */
+  inferred?: number[];
+  /** Repairs that could only guess the refs that they started from. */
+  guesses?: number[];
+}
+
+export type ViewChange = Pick<Change, "refs" | "head" | "shallow">;
+
 /** What an entry changes. */
 export interface Change {
   /** Only a `snapshot` records the source's state. */
@@ -95,13 +109,17 @@ export interface Change {
   step?: (Partial<StepPlan> & { tips?: Oid[] }) | null;
   /** Snapshots below this number have expired. */
   keptFrom?: number;
-  /** All that repairs have not saved. An entry is lost if it cannot be read, or no longer tells its state. */
-  lost?: { entries: number[]; snapshots: number[] };
+  lost?: Lost;
+  /** For lost entries, by number: what each changed, as a repair worked it out from both sides. */
+  rebuilt?: Record<number, ViewChange>;
 }
 
 export interface Entry extends Change {
+  format: number;
   entry: number;
   time: string;
+  /** Format 2: some entry up to this one has an earlier time than the one before it. */
+  timeFell?: true;
   /** Random, so that a writer knows its own entry after a lost reply. */
   nonce: string;
   /** The SHA-256 of the previous entry's file. */
@@ -126,14 +144,16 @@ export interface Contents {
   lfs: Record<string, LfsRecord>;
   submodules: Submodules | null;
   progress: Progress | null;
-  lost: { entries: number[]; snapshots: number[] };
+  lost: Lost;
 }
 
 /** The point in the log that some contents belong to. */
 export interface Position {
+  format: number;
   entry: number;
   entrySha256: string | null;
   time: string | null;
+  timeFell?: true;
   repository: string;
   objectFormat: ObjectFormat;
   base: number;

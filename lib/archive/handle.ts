@@ -11,13 +11,13 @@ import { damaged } from "./document.ts";
 import type { Change } from "./format.ts";
 import { entryKey, manifestKey } from "./keys.ts";
 import { archiveKey, type ArchiveName } from "./location.ts";
-import { appendEntry, lastEntryNumber, rollForward } from "./log.ts";
+import { appendEntry, rollForward } from "./log.ts";
 import { loadState } from "./manifest.ts";
 import { assertCommonOptions, type CommonOptions } from "./options.ts";
 import { Scratch } from "./scratch.ts";
 import { emptyState, type State } from "./state.ts";
 import { StatusFile } from "./status.ts";
-import { isFarAhead } from "./witness.ts";
+import { entryInPackedRefs, isFarAhead, lastWitnessedEntry } from "./witness.ts";
 
 const defaultGraceMs = 24 * 3600_000;
 const maxRaces = 30;
@@ -41,6 +41,9 @@ export class Handle {
   published: State | undefined;
   /** What the next entry is stamped with. */
   source: { repository: string; objectFormat: ObjectFormat } = this.state;
+  /** The state was pieced together from a damaged log, and no entry records it yet. */
+  isGuessed = false;
+  private isEndChecked = false;
 
   constructor(
     name: ArchiveName,
@@ -81,15 +84,24 @@ export class Handle {
   async load(): Promise<void> {
     ({ state: this.state, published: this.published } = await loadState(this.store));
     this.source = this.state;
+    this.isGuessed = false;
   }
 
   /** Loads an archive that must exist, and makes sure that no entry hides behind a missing one. */
   async loadExisting(): Promise<void> {
-    const last = await lastEntryNumber(this.store);
     await this.load();
     if (this.state.entry === 0) throw await this.absence();
-    if (this.state.entry < last) throw damaged(`${entryKey(this.state.entry + 1)} is missing`);
+    const last = await lastWitnessedEntry(this.store, this.state);
     if (isFarAhead(this.state.entry, last)) throw damaged(`${manifestKey} is far ahead of the log`);
+    await this.assertReaches(last);
+    this.isEndChecked = true;
+  }
+
+  /** Fails if the log ends before an entry that another file knows of. */
+  async assertReaches(witnessed: number): Promise<void> {
+    if (witnessed <= this.state.entry || isFarAhead(witnessed, this.state.entry)) return;
+    await this.refresh();
+    if (witnessed > this.state.entry) throw damaged(`${entryKey(this.state.entry + 1)} is missing`);
   }
 
   /** Catches up with other runs, and says whether there was anything to catch up with. */
@@ -103,12 +115,23 @@ export class Handle {
 
   async commit(change: Change): Promise<void> {
     this.options.signal?.throwIfAborted();
+    if (!this.isEndChecked && change.kind !== "repair") await this.assertNumberUnused();
     const { repository, objectFormat } = this.source;
     this.state = await appendEntry(this.store, this.state, change, {
       time: this.now(),
       repository,
       objectFormat,
     });
+    this.isGuessed = false;
+  }
+
+  /** The next number must not be that of a lost entry. If another run has just taken it, the commit fails anyway. */
+  private async assertNumberUnused(): Promise<void> {
+    const { store, state } = this;
+    const witnessed = state.entry > 0 ? await entryInPackedRefs(store, state) : 0;
+    this.isEndChecked = witnessed <= state.entry || isFarAhead(witnessed, state.entry);
+    const next = entryKey(state.entry + 1);
+    if (!this.isEndChecked && !(await store.stat(next))) throw damaged(`${next} is missing`);
   }
 
   /** Runs `attempt` again on fresh state whenever it loses the commit point, or a file that it rested on. */

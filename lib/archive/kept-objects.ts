@@ -7,7 +7,7 @@ import { Reachable } from "../pack/reachable.ts";
 import { damaged } from "./document.ts";
 import type { Change, PackRecord } from "./format.ts";
 import type { Handle } from "./handle.ts";
-import { uploadPack } from "./pack-upload.ts";
+import { discardIfDiskFull, uploadPack } from "./pack-upload.ts";
 import { idsOf, mergePacks } from "./rewrite.ts";
 import { amended, type State, tipsOf, type View } from "./state.ts";
 
@@ -85,19 +85,20 @@ export async function storeKept(
   handle: Handle,
   packs: readonly LocalPack[],
   staying: readonly LocalPack[],
-  { reachable }: Kept,
+  reachable: Reachable,
 ): Promise<PackRecord[]> {
   const added: PackRecord[] = [];
   const holders = staying.map(({ index }) => index);
   for (const pack of packs) {
     const includes = (id: Oid): boolean =>
       reachable.includes(id) && holders.every((index) => index.positionOf(id) < 0);
-    await handle.scratch.borrow(async (dir) => {
+    const store = async (dir: string): Promise<void> => {
       const rest = await mergePacks(handle, [pack], dir, { includes });
       if (rest.objectCount === 0) return;
       added.push(await uploadPack(handle, rest));
       holders.push(new PackIndex(rest.idx, rest.types, handle.format));
-    });
+    };
+    await discardIfDiskFull(handle, added, () => handle.scratch.borrow(store));
   }
   return added;
 }

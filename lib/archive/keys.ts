@@ -23,8 +23,11 @@ export function packKey(name: string, part: PackPart): string {
   return `${packPrefix}${name}.${part}`;
 }
 
+/** Where a repair moves the idx of a damaged pack, out of git's sight. */
+export const hiddenIdxSuffix = ".hidden-idx";
+
 export function packNameOf(key: string): string | undefined {
-  return /^objects\/pack\/(pack-[0-9a-f]+)\.(pack|idx|types)$/.exec(key)?.[1];
+  return /^objects\/pack\/(pack-[0-9a-f]+)\.(pack|idx|types|hidden-idx)$/.exec(key)?.[1];
 }
 
 export function lfsKey(oid: string): string {

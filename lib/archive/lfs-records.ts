@@ -5,7 +5,7 @@ import type { Gap } from "./results.ts";
 
 /** Pointers are recorded with their pack, so that no crash can leave an object both absent and unknown. */
 export function recordPointers(
-  { state, graceMs }: Handle,
+  { state, graceMs, now }: Handle,
   pointers: readonly LfsPointer[],
   isWanted = true,
 ): Change["lfs"] {
@@ -18,7 +18,8 @@ export function recordPointers(
       records[oid] = {
         state: "missing",
         size,
-        notBefore: new Date(Date.parse(known.at) + graceMs).toISOString(),
+        // The sweep's clock may have been fast.
+        notBefore: new Date(Math.min(Date.parse(known.at), now().getTime()) + graceMs).toISOString(),
       };
     } else if (known.state === "missing" && known.reason !== undefined && known.size !== size) {
       // The first pointer may have failed because its size was wrong.

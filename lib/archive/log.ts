@@ -12,6 +12,8 @@ import { contentsOf, emptyState, fold, type State, type StoredEntry } from "./st
 /** Opening any snapshot reads at most this many entries. */
 const maxEntriesPerCheckpoint = 1000;
 const minEntriesPerCheckpoint = 64;
+/** A writer whose clock is behind by no more than this takes the last entry's time. Sound clocks differ too. */
+const maxDriftMs = 2000;
 
 async function readEntry(store: Store, number: number): Promise<StoredEntry | undefined> {
   const key = entryKey(number);
@@ -123,10 +125,14 @@ export async function appendEntry(store: Store, state: State, change: Change, st
 }
 
 function draftEntry(state: State, change: Change, { time, repository, objectFormat }: Stamp): Entry {
+  const lastMs = Date.parse(state.time ?? "") || 0;
+  const falls = time.getTime() < lastMs - maxDriftMs;
   const entry: Entry = {
+    // A reader of format 1 finds a time by bisection, and would restore the wrong snapshot.
+    format: falls ? 2 : state.format,
     entry: state.entry + 1,
-    // Times never fall, whatever the writers' clocks say, so a time finds its snapshot by bisection.
-    time: new Date(Math.max(time.getTime(), Date.parse(state.time ?? "") || 0)).toISOString(),
+    time: (falls || time.getTime() > lastMs ? time : new Date(lastMs)).toISOString(),
+    timeFell: falls || state.timeFell,
     nonce: randomBytes(8).toString("hex"),
     previous: state.entrySha256,
     repository,

@@ -1,9 +1,9 @@
 import type { Store } from "../store/store.ts";
-import { decodeManifest, encodeDocument, ignoreDamage } from "./document.ts";
+import { damaged, decodeManifest, encodeDocument, ignoreDamage } from "./document.ts";
 import { manifestKey } from "./keys.ts";
 import { rollForward, stateAt } from "./log.ts";
 import { fromManifest, type State, toManifest } from "./state.ts";
-import { lastWitnessedEntry } from "./witness.ts";
+import { hasPacksOfLostLog, lastWitnessedEntry } from "./witness.ts";
 
 export interface Loaded {
   state: State;
@@ -29,7 +29,13 @@ export async function readManifest(store: Store): Promise<State | undefined> {
 export async function loadState(store: Store): Promise<Loaded> {
   const published = await readManifest(store);
   const state = published && (await rollForward(store, published).catch(ignoreDamage));
-  return state
-    ? { state, published }
-    : { state: await stateAt(store, await lastWitnessedEntry(store)), published: undefined };
+  return state ? { state, published } : { state: await fromLog(store), published: undefined };
+}
+
+async function fromLog(store: Store): Promise<State> {
+  let last = await lastWitnessedEntry(store);
+  // A first run may have finished since the log was listed.
+  if (last === 0 && (await hasPacksOfLostLog(store)) && (last = await lastWitnessedEntry(store)) === 0)
+    throw damaged("it holds packs, but its log and its manifest are lost");
+  return stateAt(store, last);
 }

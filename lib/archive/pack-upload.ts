@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
-import { PackvaultError } from "../base/errors.ts";
+import { hasCode, PackvaultError } from "../base/errors.ts";
 import { idBytes } from "../git/object-id.ts";
 import type { PackRecord } from "./format.ts";
 import type { Handle } from "./handle.ts";
-import { packKey } from "./keys.ts";
+import { packKey, packParts } from "./keys.ts";
 import { type IndexFiles, recordOf } from "./stored-file.ts";
 
 /** A checked pack on the scratch disk. */
@@ -50,7 +50,7 @@ export class PackUpload {
       handle.store.write(packKey(name, "types"), types),
     ];
     await Promise.allSettled(writes);
-    await Promise.all(writes);
+    await discardIfDiskFull(handle, [{ name }], () => Promise.all(writes));
     handle.report({ kind: "progress", phase: "uploading", unit: "bytes", done: bytes, total: bytes });
     return {
       name,
@@ -70,4 +70,22 @@ export class PackUpload {
 
 export function uploadPack(handle: Handle, pack: FinishedPack): Promise<PackRecord> {
   return new PackUpload(handle, pack.path).finish(pack);
+}
+
+/**
+ * If a full disk stops `work`, this deletes the packs that were stored for it. They are this run's own, no entry
+ * names them, and they would take the room that a prune needs to free the disk.
+ */
+export async function discardIfDiskFull(
+  { store }: Handle,
+  packs: readonly { name: string }[],
+  work: () => Promise<unknown>,
+): Promise<void> {
+  try {
+    await work();
+  } catch (error) {
+    const keys = packs.flatMap(({ name }) => packParts.map((part) => packKey(name, part)));
+    if (hasCode(error, "disk-full")) await Promise.allSettled(keys.map((key) => store.delete(key)));
+    throw error;
+  }
 }

@@ -1,29 +1,21 @@
-import { PackvaultError } from "../base/errors.ts";
+import { hasCode, PackvaultError } from "../base/errors.ts";
 import { damaged } from "./document.ts";
-import type { LfsRecord } from "./format.ts";
 import { type Handle, withHandle } from "./handle.ts";
-import { countDropped, findKept, type Kept, Roots, storeKept } from "./kept-objects.ts";
-import { assertRoomFor, copySoundPacks, withObjects } from "./local-packs.ts";
+import { indexCacheKey } from "./keys.ts";
+import { Roots } from "./kept-objects.ts";
 import type { ArchiveName } from "./location.ts";
 import type { PruneOptions } from "./options.ts";
+import { type Dropped, expire, type Plan } from "./prune/expire.ts";
 import { publish } from "./publish.ts";
-import type { PruneResult } from "./results.ts";
+import type { PruneResult, SweepResult } from "./results.ts";
 import { keptSnapshots } from "./snapshots.ts";
-import { lostSnapshotsOf } from "./state.ts";
-import { saveStatus, storedBytes } from "./status.ts";
+import { saveStatus } from "./status.ts";
 import { sweepArchive } from "./sweep.ts";
-
-type Dropped = Pick<PruneResult, "droppedObjects" | "droppedLfsObjects" | "retiredPacks">;
-
-interface Plan {
-  kept: number[];
-  expired: number[];
-  roots: Roots;
-}
+import { correctedTimes } from "./times.ts";
 
 /** Expires old snapshots, drops what only they reached, and sweeps. */
 export async function prune(name: ArchiveName, options: PruneOptions): Promise<PruneResult> {
-  const { keepLast = 1, keepWithinMs = 0, dryRun = false } = options;
+  const { keepLast = 1, keepWithinMs = 0 } = options;
   if (
     !Number.isSafeInteger(keepLast) ||
     keepLast < 1 ||
@@ -36,37 +28,111 @@ export async function prune(name: ArchiveName, options: PruneOptions): Promise<P
   }
   return withHandle(name, options, async (handle) => {
     await handle.loadExisting();
-    const hasRule = options.keepLast !== undefined || options.keepWithinMs !== undefined;
-    const result = await handle.retrying(async () => {
-      const plan = await planPrune(handle, options);
-      // Even if no snapshot expires, steps may have stored history that the source then dropped.
-      const isDue = plan.expired.length > 0 || (hasRule && plan.kept.length > 0 && !handle.state.progress);
-      const none = { droppedObjects: 0, droppedLfsObjects: 0, retiredPacks: 0 };
-      const dropped = isDue ? await expire(handle, plan, dryRun) : none;
-      return {
-        ...handle.located,
-        dryRun,
-        expired: plan.expired.reverse(),
-        kept: plan.kept.filter((number) => !handle.state.lost.snapshots.includes(number)).length,
-        ...dropped,
-      };
-    });
-    if (!dryRun && result.expired.length + result.retiredPacks + result.droppedLfsObjects > 0) {
+    return new Prune(handle, options).run();
+  });
+}
+
+class Prune {
+  private readonly isDryRun: boolean;
+  private readonly expired = new Set<number>();
+  private kept = 0;
+  private readonly dropped: Dropped = { droppedObjects: 0, droppedLfsObjects: 0, retiredPacks: 0 };
+  private swept: SweepResult = { deleted: [], deletedBytes: 0, waiting: [], locked: [], unaccounted: [] };
+
+  constructor(
+    private readonly handle: Handle,
+    private readonly options: PruneOptions,
+  ) {
+    this.isDryRun = options.dryRun ?? false;
+  }
+
+  async run(): Promise<PruneResult> {
+    const { handle, dropped, expired, isDryRun } = this;
+    const { entry } = handle.state;
+    if (!(await fits(() => this.expire(true).then(() => this.sweep())))) await this.runOnFullDisk();
+    if (!isDryRun && handle.state.entry > entry) {
       await publish(handle);
       await saveStatus(handle);
     }
-    return { ...result, swept: await handle.retrying(() => sweepArchive(handle, dryRun)) };
-  });
+    const { kept, swept } = this;
+    return {
+      ...handle.located,
+      dryRun: isDryRun,
+      expired: [...expired].sort((a, b) => a - b),
+      kept,
+      ...dropped,
+      swept,
+    };
+  }
+
+  /**
+   * Frees room in steps that each need less of it than they free: the cache makes room for a log entry, and an entry
+   * lets go of the packs that need no rewriting.
+   */
+  private async runOnFullDisk(): Promise<void> {
+    await this.handle.store.delete(indexCacheKey);
+    await fits(() => this.sweep());
+    await fits(() => this.expire(false).then(() => this.sweep()));
+    if (
+      await fits(() => this.expire(true).then(() => this.sweep())).then(
+        (isDone) => isDone && fits(() => publish(this.handle)),
+      )
+    )
+      return;
+    throw new PackvaultError("disk-full", "the store's disk is too full for this prune to finish", {
+      remedy:
+        this.swept.waiting.length > 0
+          ? "Some files only wait out their grace period: with no other run under way, add --grace 0s."
+          : "Free some space there, or prune another archive first.",
+    });
+  }
+
+  private expire(mayRewrite: boolean): Promise<void> {
+    const { handle, options, dropped } = this;
+    const hasRule = options.keepLast !== undefined || options.keepWithinMs !== undefined;
+    return handle.retrying(async () => {
+      const plan = await planPrune(handle, options);
+      // Even if no snapshot expires, steps may have stored history that the source then dropped.
+      if (plan.expired.length > 0 || (hasRule && plan.kept.length > 0 && !handle.state.progress)) {
+        const more = await expire(handle, plan, { isDryRun: this.isDryRun, mayRewrite });
+        for (const field of Object.keys(more) as (keyof Dropped)[]) dropped[field] += more[field];
+      }
+      for (const number of plan.expired) this.expired.add(number);
+      this.kept = plan.kept.filter((number) => !handle.state.lost.snapshots.includes(number)).length;
+    });
+  }
+
+  private async sweep(): Promise<void> {
+    const { deleted, deletedBytes } = this.swept;
+    const swept = await sweepArchive(this.handle, this.isDryRun);
+    this.swept = {
+      ...swept,
+      deleted: [...deleted, ...swept.deleted].sort(),
+      deletedBytes: deletedBytes + swept.deletedBytes,
+    };
+  }
+}
+
+/** False if the store's disk was too full for `work`. */
+async function fits(work: () => Promise<void>): Promise<boolean> {
+  try {
+    await work();
+    return true;
+  } catch (error) {
+    if (!hasCode(error, "disk-full")) throw error;
+    return false;
+  }
 }
 
 async function planPrune(handle: Handle, { keepLast, keepWithinMs }: PruneOptions): Promise<Plan> {
   const plan: Plan = { kept: [], expired: [], roots: new Roots(handle.state) };
   const minKept = keepLast ?? (keepWithinMs === undefined ? Infinity : 1);
   const cutoffMs = keepWithinMs === undefined ? Infinity : handle.now().getTime() - keepWithinMs;
+  const times = keepWithinMs === undefined ? undefined : await correctedTimes(handle);
   let whole = 0;
   // A snapshot stands for the source until the next one, so an old one may be the state of yesterday.
   let replacedMs = Infinity;
-  for await (const { number, time, view, newTips, error } of keptSnapshots(handle)) {
+  for await (const { number, time, view, newTips, error } of keptSnapshots(handle, times)) {
     if (whole >= minKept && replacedMs <= cutoffMs) {
       plan.expired.push(number);
       continue;
@@ -79,55 +145,4 @@ async function planPrune(handle: Handle, { keepLast, keepWithinMs }: PruneOption
     whole++;
   }
   return plan;
-}
-
-async function expire(handle: Handle, { kept, expired, roots }: Plan, isDryRun: boolean): Promise<Dropped> {
-  const { state } = handle;
-  const largest = Math.max(0, ...state.packs.map(({ pack }) => pack.bytes));
-  await assertRoomFor(handle, storedBytes(state.packs) + largest, "a prune");
-  return handle.scratch.borrow(async (dir) => {
-    const packs = await copySoundPacks(handle, state.packs, dir);
-    return withObjects(handle, packs, async (objects) => {
-      const keep = findKept(handle, roots, objects);
-      const dropped = packs.map((pack) => countDropped(pack, keep));
-      const going = packs.filter((_, nth) => dropped[nth]! > 0);
-      // What a lost snapshot needs is unknown, and a repair may yet regain it.
-      const lfs = lostSnapshotsOf(state).some((number) => kept.includes(number))
-        ? {}
-        : retiredLfs(handle, keep);
-      if (state.progress)
-        handle.warn("A prune gives up the unfinished fetch in steps; the next run starts it again");
-      if (!isDryRun && expired.length + going.length + Object.keys(lfs).length > 0) {
-        const staying = packs.filter((pack) => !going.includes(pack));
-        const added = await storeKept(handle, going, staying, keep);
-        const retired = going.map(({ record }) => record);
-        await handle.commit({
-          kind: "prune",
-          keptFrom: kept.at(-1),
-          packs: { added, retired },
-          lfs,
-          step: null,
-          ...keep.boundary,
-        });
-      }
-      return {
-        droppedObjects: dropped.reduce((sum, objects) => sum + objects, 0),
-        droppedLfsObjects: Object.keys(lfs).length,
-        retiredPacks: going.length,
-      };
-    });
-  });
-}
-
-function retiredLfs({ state, now }: Handle, { reachable }: Kept): Record<string, LfsRecord> {
-  const needed = new Set(Array.from(reachable.lfsPointers(), ({ oid }) => oid));
-  const at = now().toISOString();
-  const unneeded = [...state.lfs].filter(([oid, record]) => !needed.has(oid) && !("at" in record));
-  return Object.fromEntries(
-    // A delete that may still be in flight must not be forgotten.
-    unneeded.map(([oid, record]) => [
-      oid,
-      { state: "notBefore" in record ? "deleting" : "retired", size: record.size, at },
-    ]),
-  );
 }

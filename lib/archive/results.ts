@@ -165,6 +165,8 @@ export interface SweepResult {
   waiting: string[];
   /** Keys under Object Lock, left in place. */
   locked: string[];
+  /** Keys of packs that the log cannot account for, left in place. */
+  unaccounted: string[];
 }
 
 export interface PruneResult extends Located {
@@ -190,6 +192,8 @@ export interface ArchiveStatus {
   lastVerification?: { at: string; ok: boolean; quick: boolean; entry: number; problems: number };
   /** Absent until something is stored. */
   summary?: {
+    /** The log entry that it was made from. */
+    entry?: number;
     snapshot: number | null;
     snapshotAt: string | null;
     objectFormat: ObjectFormat;
@@ -214,6 +218,8 @@ export interface ArchiveStatus {
    * packs that have been. An earlier release overlooked some, and left this field out.
    */
   pointersScanned?: true | string[];
+  /** Set before an archive's first pack is stored, so that the pack is not taken for that of a lost log. */
+  awaitsFirstEntry?: true;
   /** What an unfinished verification has already checked. */
   verifying?: { since: string; packs: string[]; lfsUpTo: string; stalls: number };
 }

@@ -5,13 +5,17 @@ import type { RefName } from "../git/ref-name.ts";
 import type { Refs } from "../git/refs.ts";
 import { damaged, ignoreDamage } from "./document.ts";
 import type { Handle } from "./handle.ts";
-import { readEntries, requireEntry, stateAt } from "./log.ts";
-import { rewind, type State, tipsOf, type View } from "./state.ts";
+import { requireEntry, stateAt } from "./log.ts";
+import { rewindLog } from "./rewind/views.ts";
+import { type State, tipsOf, type View } from "./state.ts";
+import { correctedTimes } from "./times.ts";
 
 export interface Opened {
   number: number;
   time: string;
   view: View;
+  /** It lies between two lost entries, so a change that one made and the other undid does not show. */
+  isInferred?: boolean;
 }
 
 export interface Passed extends Omit<Opened, "view"> {
@@ -25,38 +29,36 @@ export interface Passed extends Omit<Opened, "view"> {
   error?: PackvaultError;
 }
 
-/**
- * The kept snapshots, newest first. Entries can be undone as well as applied, so the states on both
- * sides of an unreadable one are still known.
- */
-export async function* keptSnapshots({ store, state, budget }: Handle): AsyncGenerator<Passed> {
-  const reopen = (number: number): Promise<View | undefined> => stateAt(store, number).catch(ignoreDamage);
-  const { lost } = state;
-  let view: View | undefined = { ...state, refs: new Map(state.refs) };
+/** The kept snapshots, newest first. A lost entry counts as one unless it is known to have changed no ref. */
+export async function* keptSnapshots(
+  handle: Handle,
+  times = new Map<number, string>(),
+): AsyncGenerator<Passed> {
+  const { state } = handle;
+  const [lostEntries, lostSnapshots] = [new Set(state.lost.entries), new Set(state.lost.snapshots)];
+  const guesses = new Set(state.lost.guesses);
   /** The refs that have moved since the last snapshot that is not lost; undefined for all. */
-  let moved: RefName[] | undefined;
-  let time = state.time!;
-  const pass = (number: number, isUndated = false, error?: PackvaultError): Passed => {
-    const tips = view ? tipsOf(moved ? { head: view.head, refs: pick(view.refs, moved) } : view) : [];
-    if (!lost.snapshots.includes(number)) moved = [];
-    return { number, time, view, newTips: tips, isUndated, error };
-  };
-  for await (const reading of readEntries(store, state.entry, state.keptFrom, -1)) {
-    budget.require();
-    const { number } = reading;
-    const isWrittenOff = lost.entries.includes(number);
-    if (reading.stored && !isWrittenOff) {
-      const { entry } = reading.stored;
-      time = entry.time;
-      if (entry.kind === "snapshot") yield pass(number);
-      view &&= rewind(view, entry);
-      moved &&= moved.concat(Object.keys(entry.refs ?? {}));
-    } else {
-      const before = await reopen(number - 1);
-      const mayBeSnapshot = !view || !before || !isSameView(view, before);
-      if (mayBeSnapshot) yield pass(number, true, reading.stored || isWrittenOff ? undefined : reading.error);
-      [view, moved] = [before, undefined];
-    }
+  let unseen: RefName[] | undefined;
+  let time = times.get(state.entry) ?? state.time!;
+  for await (const { number, entry, change, view, isInferred, moved, error } of rewindLog(
+    handle,
+    state.keptFrom,
+  )) {
+    unseen = unseen && moved && unseen.concat(moved);
+    time = times.get(number) ?? entry?.time ?? time;
+    const mayBeSnapshot = !guesses.has(number) && (!change || Object.keys(change).length > 0);
+    if (entry ? entry.kind !== "snapshot" : !mayBeSnapshot && number !== state.snapshot?.number) continue;
+    const newTips = view ? tipsOf(unseen ? { head: view.head, refs: pick(view.refs, unseen) } : view) : [];
+    if (view && !lostSnapshots.has(number)) unseen = [];
+    yield {
+      number,
+      time,
+      view,
+      isInferred,
+      newTips,
+      isUndated: !entry,
+      error: lostEntries.has(number) ? undefined : error,
+    };
   }
 }
 
@@ -78,14 +80,26 @@ export async function openSnapshot(handle: Handle, at: number | Date | undefined
   }
   if (!state.snapshot)
     throw notFound("this archive has no whole snapshot yet", "Run packvault archive to finish the first.");
+  const times = at instanceof Date ? await correctedTimes(handle) : new Map<number, string>();
+  const latestTime = times.get(state.snapshot.number) ?? state.snapshot.time;
   const isLatest =
-    at === undefined ||
-    (at instanceof Date ? at >= new Date(state.snapshot.time) : at === state.snapshot.number);
-  const opened = isLatest
-    ? { ...state.snapshot, view: state }
-    : ((state.lost.entries.length === 0 ? await fromCheckpoint(handle, at).catch(ignoreDamage) : undefined) ??
-      (await byRewinding(handle, at)));
+    at === undefined || (at instanceof Date ? at >= new Date(latestTime) : at === state.snapshot.number);
+  const isPlain = state.lost.entries.length === 0 && !(at instanceof Date && state.timeFell);
+  const opened: Opened = isLatest
+    ? { ...state.snapshot, time: latestTime, view: state }
+    : ((isPlain ? await fromCheckpoint(handle, at).catch(ignoreDamage) : undefined) ??
+      (await byRewinding(handle, at, times)));
   assertKept(state, opened.number);
+  if (opened.isInferred) {
+    handle.warn(
+      `Snapshot ${opened.number} lies between two lost log entries. If one of them changed a ref and the other changed it back, that change does not show`,
+    );
+  }
+  if (at instanceof Date && !isLatest && Date.parse(latestTime) > handle.now().getTime() + 3600_000) {
+    handle.warn(
+      `Snapshot ${state.snapshot.number} is dated ${latestTime}, so a clock is wrong, and a later snapshot than ${opened.number} may be meant`,
+    );
+  }
   return opened;
 }
 
@@ -104,9 +118,9 @@ async function fromCheckpoint({ store, state }: Handle, at: number | Date): Prom
   return { ...snapshot, view: snapshot.number === number ? found : await stateAt(store, snapshot.number) };
 }
 
-async function byRewinding(handle: Handle, at: number | Date): Promise<Opened> {
+async function byRewinding(handle: Handle, at: number | Date, times: Map<number, string>): Promise<Opened> {
   let undated: number | undefined;
-  for await (const { number, time, view, isUndated } of keptSnapshots(handle)) {
+  for await (const { number, time, view, isUndated, isInferred } of keptSnapshots(handle, times)) {
     if (at instanceof Date ? new Date(time) > at : number !== at) {
       undated = at instanceof Date && isUndated ? number : undefined;
       continue;
@@ -121,7 +135,7 @@ async function byRewinding(handle: Handle, at: number | Date): Promise<Opened> {
       );
     }
     if (!view) throw damaged(`the log no longer gives snapshot ${number}`);
-    return { number, time, view };
+    return { number, time, view, isInferred };
   }
   if (typeof at === "number") assertKept(handle.state, at);
   throw noSnapshot(at);
@@ -135,11 +149,6 @@ function assertKept({ keptFrom, lost }: State, number: number): void {
       remedy: "Restore another with --at; packvault log lists them.",
     });
   }
-}
-
-function isSameView(a: View, b: View): boolean {
-  const rest = ({ refs, head, shallow }: View): string => JSON.stringify([refs.size, head, shallow]);
-  return rest(a) === rest(b) && [...a.refs].every(([name, { id }]) => b.refs.get(name)?.id === id);
 }
 
 const seeLog = "packvault log lists the snapshots.";

@@ -1,7 +1,16 @@
 /** The log, folded. A state is never changed in place, so an earlier one stays good to compare with. */
 import type { Oid } from "../git/object-id.ts";
 import type { Head, Refs } from "../git/refs.ts";
-import type { Change, Contents, Entry, LfsRecord, Manifest, Position, Progress, StepPlan } from "./format.ts";
+import type {
+  Contents,
+  Entry,
+  LfsRecord,
+  Manifest,
+  Position,
+  Progress,
+  StepPlan,
+  ViewChange,
+} from "./format.ts";
 
 export interface State extends Position, Omit<Contents, "refs" | "lfs"> {
   refs: Refs;
@@ -17,6 +26,7 @@ export interface View {
 
 export function emptyState(): State {
   return {
+    format: 1,
     repository: "",
     objectFormat: "sha1",
     entry: 0,
@@ -51,8 +61,18 @@ export function toManifest(state: State): Manifest {
 }
 
 export function contentsOf(state: State): Contents {
-  const { repository, objectFormat, entry, entrySha256, time, base, bytesSinceBase, ...contents } =
-    toManifest(state);
+  const {
+    format,
+    repository,
+    objectFormat,
+    entry,
+    entrySha256,
+    time,
+    timeFell,
+    base,
+    bytesSinceBase,
+    ...contents
+  } = toManifest(state);
   return contents;
 }
 
@@ -77,11 +97,13 @@ export function copyOf(state: State): State {
 /** Applies one entry, using up `state`: its maps are changed in place. */
 export function advance(state: State, { entry, bytes, sha256 }: StoredEntry): State {
   const position: Position = {
+    format: entry.format,
     repository: entry.repository,
     objectFormat: entry.objectFormat,
     entry: entry.entry,
     entrySha256: sha256,
     time: entry.time,
+    timeFell: entry.timeFell,
     base: entry.base,
     bytesSinceBase: entry.checkpoint ? 0 : state.bytesSinceBase + bytes,
   };
@@ -119,7 +141,7 @@ export function advance(state: State, { entry, bytes, sha256 }: StoredEntry): St
 }
 
 /** Undoes an entry's effect on a view, whose refs are changed in place. */
-export function rewind(view: View, change: Change): View {
+export function rewind(view: View, change: ViewChange): View {
   for (const [name, { old }] of Object.entries(change.refs ?? {})) {
     if (old) view.refs.set(name, { id: old });
     else view.refs.delete(name);
@@ -143,6 +165,11 @@ export function tipsOf({ refs, head }: Pick<View, "refs" | "head">): Oid[] {
 /** The snapshots that a repair could not save, and that have not expired. */
 export function lostSnapshotsOf({ lost, keptFrom }: State): number[] {
   return lost.snapshots.filter((number) => number >= keptFrom);
+}
+
+/** Whether some kept snapshot is lost or inferred. It is then unknown which objects the archive can do without. */
+export function isInDoubt({ lost, keptFrom }: Pick<State, "lost" | "keptFrom">): boolean {
+  return [...lost.snapshots, ...(lost.inferred ?? [])].some((number) => number >= keptFrom);
 }
 
 /** Every commit whose parents the archive may lack. */

@@ -1,4 +1,5 @@
-import { toPackvaultError } from "../base/errors.ts";
+import { setTimeout as sleep } from "node:timers/promises";
+import { PackvaultError, toPackvaultError } from "../base/errors.ts";
 import type { Store } from "../store/store.ts";
 import type { Handle } from "./handle.ts";
 import { packParts, statusKey } from "./keys.ts";
@@ -11,6 +12,7 @@ import { parseRepository } from "../remote/repository.ts";
 
 /** After this many runs in a row with nothing to show, a fetch is taken to be stuck. */
 export const maxFetchStalls = 5;
+const maxRaces = 30;
 
 export async function readStatus(store: Store, name: ArchiveName): Promise<ArchiveStatus | undefined> {
   return parseStatus(await store.at(archiveKey(name)).read(statusKey));
@@ -51,8 +53,9 @@ export class StatusFile {
   }
 
   async update(patch: Patch): Promise<void> {
-    // It is advisory: after a few lost races, the winners' word will do.
-    for (let races = 0; races < 5; races++) {
+    for (let races = 0; races <= maxRaces; races++) {
+      // Repeated losers spread out, or they would meet again.
+      if (races > 2) await sleep(Math.random() * 10 * races);
       const status = await this.read();
       const { version } = this.known!;
       this.known = undefined;
@@ -60,6 +63,14 @@ export class StatusFile {
       if (await (version ? this.store.replace(statusKey, data, version) : this.store.create(statusKey, data)))
         return;
     }
+    throw new PackvaultError(
+      "conflict",
+      `other runs kept rewriting ${statusKey}, so this outcome is not recorded`,
+      {
+        remedy: "Run it again when they have finished.",
+        retryable: true,
+      },
+    );
   }
 }
 
@@ -73,9 +84,31 @@ export function saveStatus(
   return file.update((status) => ({
     repository: source.repository || status.repository,
     ...(state.entry > 0 &&
-      (state.snapshot?.number ?? 0) >= (status.summary?.snapshot ?? 0) && { summary: summarize(state) }),
+      !handle.isGuessed &&
+      !isBehind(state, status) && { summary: summarize(state), awaitsFirstEntry: undefined }),
     ...patch?.(status),
   }));
+}
+
+/** Makes damage that was met in passing show in `status`, and brings the next full verification forward. */
+export function recordDamage(handle: Handle): Promise<void> {
+  const found = {
+    at: handle.now().toISOString(),
+    ok: false,
+    quick: true,
+    entry: handle.state.entry,
+    problems: 1,
+  };
+  return saveStatus(handle, undefined, ({ lastVerification: last }) => ({
+    lastVerification: last?.ok === false ? last : found,
+  }));
+}
+
+/** A summary never goes back, since it shows how far the log went. */
+function isBehind({ entry, snapshot }: State, { summary }: ArchiveStatus): boolean {
+  return summary?.entry === undefined
+    ? (snapshot?.number ?? 0) < (summary?.snapshot ?? 0)
+    : entry < summary.entry;
 }
 
 export function gapsOf({ lfs, shallowSource }: Pick<State, "lfs" | "shallowSource">): Gap[] {
@@ -106,6 +139,7 @@ function summarize(state: State): ArchiveStatus["summary"] {
   const missing = lfs.filter((record) => record.state === "missing");
   const acknowledged = missing.filter((record) => record.acknowledged).length;
   return {
+    entry: state.entry,
     snapshot: state.snapshot?.number ?? null,
     snapshotAt: state.snapshot?.time ?? null,
     objectFormat: state.objectFormat,

@@ -58,6 +58,16 @@ export async function measure(
   return { bytes, sha256: hash.digest("hex") };
 }
 
+export async function measureFile(
+  store: Store,
+  key: string,
+  signal: AbortSignal,
+): Promise<FileRecord | undefined> {
+  return measure(await store.stream(key, signal), async (chunks) => {
+    for await (const chunk of chunks) void chunk;
+  });
+}
+
 export function rangeSource(store: Store, key: string): ByteSource {
   return {
     async read(offset, length) {

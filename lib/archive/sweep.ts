@@ -1,19 +1,25 @@
-/** Deleting files that the log no longer needs, late and by plan. */
+/** Deleting files that the log no longer needs: late, by plan, and only once what replaces them is found sound. */
+import { hasCode, PackvaultError } from "../base/errors.ts";
 import { mapParallel } from "../base/parallel.ts";
+import { count } from "../base/text.ts";
 import type { StoredObject } from "../store/store.ts";
 import type { LfsRecord } from "./format.ts";
 import { type Handle, withHandle } from "./handle.ts";
-import { lfsKey, packNameOf, packPrefix, quarantinePrefix } from "./keys.ts";
+import { lfsKey } from "./keys.ts";
 import type { ArchiveName } from "./location.ts";
 import { readEntries } from "./log.ts";
 import type { SweepOptions } from "./options.ts";
 import { publish } from "./publish.ts";
 import type { SweepResult } from "./results.ts";
-import { lostSnapshotsOf } from "./state.ts";
+import { isInDoubt } from "./state.ts";
+import { recordDamage } from "./status.ts";
+import { Accounts } from "./sweep/account.ts";
+import { listUnlisted, type Unlisted } from "./sweep/unlisted.ts";
 
 interface Plan {
   due: StoredObject[];
   waiting: string[];
+  unaccounted: string[];
   lfs: Record<string, LfsRecord | null>;
 }
 
@@ -21,53 +27,104 @@ interface Plan {
 export function sweep(name: ArchiveName, options: SweepOptions): Promise<SweepResult> {
   return withHandle(name, options, async (handle) => {
     await handle.loadExisting();
-    return handle.retrying(() => sweepArchive(handle, options.dryRun ?? false));
+    return sweepArchive(handle, options.dryRun ?? false);
   });
 }
 
 export async function sweepArchive(handle: Handle, isDryRun: boolean): Promise<SweepResult> {
-  const { due, waiting, lfs } = await planSweep(handle);
-  if (!isDryRun && due.length + Object.keys(lfs).length > 0) {
-    // This entry proves that the plan's state was the latest, and a run that uploaded one of the
-    // orphans now loses its commit. So no clock has to be right for data to be safe.
-    await handle.commit({ kind: "sweep", ...(Object.keys(lfs).length > 0 && { lfs }) });
-    await publish(handle);
-  }
-  const outcomes = await mapParallel(due, 8, async ({ key }) =>
-    isDryRun ? "deleted" : handle.store.delete(key),
-  );
-  const deleted = due.filter((_, nth) => outcomes[nth] === "deleted");
-  return {
-    deleted: deleted.map(({ key }) => key).sort(),
-    deletedBytes: deleted.reduce((sum, { bytes }) => sum + bytes, 0),
-    waiting: waiting.sort(),
-    locked: due.flatMap(({ key }, nth) => (outcomes[nth] === "locked" ? [key] : [])).sort(),
+  const outcomes = new Map<StoredObject, "deleted" | "locked">();
+  const remove = async (files: StoredObject[]): Promise<void> => {
+    await mapParallel(
+      files.filter((file) => !outcomes.has(file)),
+      8,
+      async (file) => outcomes.set(file, isDryRun ? "deleted" : await handle.store.delete(file.key)),
+    );
   };
+  try {
+    const { waiting, unaccounted } = await handle.retrying(() => sweepOnce(handle, isDryRun, remove));
+    if (unaccounted.length > 0) warnOfUnaccounted(handle, unaccounted);
+    const files = (outcome: string): StoredObject[] =>
+      [...outcomes.keys()].filter((file) => outcomes.get(file) === outcome);
+    const keysOf = (outcome: string): string[] => [...new Set(files(outcome).map(({ key }) => key))].sort();
+    return {
+      deleted: keysOf("deleted"),
+      deletedBytes: files("deleted").reduce((sum, { bytes }) => sum + bytes, 0),
+      waiting: waiting.sort(),
+      locked: keysOf("locked"),
+      unaccounted: unaccounted.sort(),
+    };
+  } catch (error) {
+    if (!hasCode(error, "damaged")) throw error;
+    if (!isDryRun) await recordDamage(handle).catch(() => undefined);
+    throw new PackvaultError("damaged", error.problem, {
+      remedy: "Retired packs were kept, since they may hold the only sound copy. Run packvault repair.",
+    });
+  }
 }
 
-async function planSweep(handle: Handle): Promise<Plan> {
-  const { state, store } = handle;
-  const plan: Plan = { due: [], waiting: [], lfs: {} };
+async function sweepOnce(
+  handle: Handle,
+  isDryRun: boolean,
+  remove: (files: StoredObject[]) => Promise<void>,
+): Promise<Plan> {
+  const plan: Plan = { due: [], waiting: [], unaccounted: [], lfs: {} };
   const cutoffMs = handle.now().getTime() - handle.graceMs;
-  const live = new Set(state.packs.map(({ name }) => name));
-  const isQuarantineNeeded = lostSnapshotsOf(state).length > 0;
-
-  const unlisted: StoredObject[] = [];
-  for await (const file of store.list(packPrefix)) {
-    const name = packNameOf(file.key);
-    if (file.key.startsWith(quarantinePrefix) ? !isQuarantineNeeded : name && !live.has(name))
-      unlisted.push(file);
+  const accounts = await planPacks(handle, cutoffMs, plan);
+  await planLfs(handle, cutoffMs, plan);
+  const { due, lfs } = plan;
+  if (due.length + Object.keys(lfs).length === 0) return plan;
+  await accounts.assertReplacementsSound();
+  if (!isDryRun) {
+    // This entry proves that the plan's state was the latest, and a run that uploaded one of the
+    // orphans now loses its commit. So no clock has to be right for data to be safe.
+    const commit = (): Promise<void> =>
+      handle.commit({ kind: "sweep", ...(Object.keys(lfs).length > 0 && { lfs }) });
+    await commit().catch(async (error: unknown) => {
+      if (!hasCode(error, "disk-full")) throw error;
+      // No run can commit a retired pack again, so those can go first, and make room for the entry.
+      const retired = new Set(
+        (await accounts.droppedPacks()).flatMap((pack) => (pack.isQuarantined ? [] : pack.files)),
+      );
+      await remove(due.filter((file) => retired.has(file)));
+      await commit();
+    });
+    await publish(handle).catch(async (error: unknown) => {
+      if (!hasCode(error, "disk-full")) throw error;
+      await remove(due);
+      await publish(handle);
+    });
   }
-  const isRecent = unlisted.length > 0 ? await recentlyRetired(handle, cutoffMs) : undefined;
-  for (const file of unlisted) {
-    if (file.modified.getTime() > cutoffMs || isRecent?.(packNameOf(file.key))) plan.waiting.push(file.key);
-    else plan.due.push(file);
-  }
+  await remove(due);
+  return plan;
+}
 
+async function planPacks(handle: Handle, cutoffMs: number, plan: Plan): Promise<Accounts> {
+  const { packs, notes } = await listUnlisted(handle);
+  const accounts = new Accounts(handle, packs);
+  const isYoung = ({ modified }: StoredObject): boolean => modified.getTime() > cutoffMs;
+  const keysOf = ({ files }: Unlisted): string[] => files.map(({ key }) => key);
+  const isRecent = packs.length > 0 ? await recentlyRetired(handle, cutoffMs) : undefined;
+  const { quarantine } = accounts;
+  for (const pack of packs.filter((each) => !quarantine.includes(each))) {
+    handle.budget.require();
+    if (pack.files.some(isYoung) || isRecent?.(pack.name)) plan.waiting.push(...keysOf(pack));
+    else if (await accounts.isSpare(pack)) plan.due.push(...pack.files);
+    else plan.unaccounted.push(...keysOf(pack));
+  }
+  for (const note of isInDoubt(handle.state) ? [] : notes) {
+    if (isYoung(note)) plan.waiting.push(note.key);
+    else plan.due.push(note);
+  }
+  return accounts;
+}
+
+async function planLfs(handle: Handle, cutoffMs: number, plan: Plan): Promise<void> {
+  const { state, store } = handle;
   const pruned = [...state.lfs].flatMap(([oid, record]) => ("at" in record ? [{ oid, ...record }] : []));
   await mapParallel(pruned, 8, async ({ oid, size, at }) => {
     const file = await store.stat(lfsKey(oid));
-    if (Date.parse(at) > cutoffMs) {
+    // A snapshot in doubt may have brought the object back into use.
+    if (Date.parse(at) > cutoffMs || isInDoubt(state)) {
       if (file) plan.waiting.push(file.key);
     } else if (file) {
       // An LFS key can come into use again, so its record stays until any delete must have landed.
@@ -77,15 +134,14 @@ async function planSweep(handle: Handle): Promise<Plan> {
       plan.lfs[oid] = null;
     }
   });
-  return plan;
 }
 
 /** Tells the packs that were retired after the cutoff. While an unreadable entry hides some, all are. */
 async function recentlyRetired(
   { store, state }: Handle,
   cutoffMs: number,
-): Promise<(name?: string) => boolean> {
-  const names = new Set<string | undefined>();
+): Promise<(name: string) => boolean> {
+  const names = new Set<string>();
   let laterMs = Date.parse(state.time!);
   for await (const { stored } of readEntries(store, state.entry, 1, -1)) {
     if (!stored && laterMs > cutoffMs) return () => true;
@@ -93,4 +149,14 @@ async function recentlyRetired(
     for (const { name } of stored.entry.packs?.retired ?? []) names.add(name);
   }
   return (name) => names.has(name);
+}
+
+function warnOfUnaccounted(handle: Handle, keys: string[]): void {
+  const packs = keys.filter((key) => key.endsWith(".pack"));
+  const remedy = isInDoubt(handle.state)
+    ? "A damaged snapshot may need their objects, so they stay until it is repaired or has expired"
+    : "Run packvault repair, which makes a snapshot of what they hold; a prune can then expire that";
+  handle.warn(
+    `Kept ${count(packs.length, "pack")} that the log cannot account for, such as ${packs[0]}. ${remedy}`,
+  );
 }

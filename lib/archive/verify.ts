@@ -7,11 +7,11 @@ import { loadLeniently } from "./audit/lenient-load.ts";
 import { auditDerived, auditLog } from "./audit/log.ts";
 import { auditPresence } from "./audit/presence.ts";
 import { type Handle, withHandle } from "./handle.ts";
-import { logPrefix } from "./keys.ts";
+import { lfsKey, logPrefix } from "./keys.ts";
 import { assertRoomFor, copyPacks, withObjects } from "./local-packs.ts";
 import type { ArchiveName } from "./location.ts";
 import type { VerifyOptions } from "./options.ts";
-import type { ArchiveStatus, VerifyResult } from "./results.ts";
+import type { ArchiveStatus, Gap, VerifyResult } from "./results.ts";
 import { lostSnapshotsOf } from "./state.ts";
 import { gapsOf, saveStatus, StatusFile, storedBytes } from "./status.ts";
 import { unarchivedSubmodules } from "./submodules.ts";
@@ -43,6 +43,7 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
     });
 
     const { state } = handle;
+    const overlooked = judgeUnrecorded(findings, await status.read());
     const { problems, checked } = findings;
     const outcome = problems.length > 0 ? "damaged" : isWhole ? "ok" : "partial";
     cursor.stalls = JSON.stringify(cursor) === start ? cursor.stalls + 1 : 0;
@@ -63,6 +64,11 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
 
     const lost = lostSnapshotsOf(state);
     if (lost.length > 0) handle.warn(`An earlier repair could not save ${count(lost.length, "snapshot")}`);
+    const inferred = (state.lost.inferred ?? []).filter((number) => number >= state.keptFrom).length;
+    if (inferred > 0)
+      handle.warn(
+        `The refs of ${count(inferred, "snapshot")} between two lost log entries are partly inferred`,
+      );
     return {
       ...handle.located,
       status: outcome,
@@ -70,7 +76,7 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
       checked,
       problems,
       brokenSnapshots: [...lost, ...broken].sort((a, b) => a - b),
-      gaps: gapsOf(state),
+      gaps: [...overlooked, ...gapsOf(state)],
       unarchivedSubmodules: await unarchivedSubmodules(handle),
     };
   });
@@ -79,6 +85,7 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
 /** Without a cursor, it is the quick check. */
 async function audit(handle: Handle, findings: Findings, cursor: Cursor | undefined): Promise<void> {
   const guess = await loadLeniently(handle);
+  if (handle.state.entry === 0) return findings.add("log", logPrefix, "is lost, though packs are stored");
   await auditDerived(handle, findings);
   if (cursor) {
     await auditContents(handle, findings, cursor);
@@ -88,6 +95,15 @@ async function audit(handle: Handle, findings: Findings, cursor: Cursor | undefi
   }
   if (guess && !findings.has("log"))
     findings.add("log", logPrefix, `cannot be followed from entry ${guess.from}`);
+}
+
+/** A pointer without a record is damage, unless it may be of a form that an earlier release overlooked. */
+function judgeUnrecorded(findings: Findings, { pointersScanned }: ArchiveStatus): Gap[] {
+  const pointers = [...new Map(findings.unrecordedLfs.map((pointer) => [pointer.oid, pointer])).values()];
+  const reason = "no run has looked for it yet; run packvault archive";
+  if (pointersScanned !== true) return pointers.map(({ oid, size }) => ({ kind: "lfs", oid, size, reason }));
+  for (const { oid } of pointers) findings.add("lfs", lfsKey(oid), "has a pointer, but no record");
+  return [];
 }
 
 async function record(
@@ -106,8 +122,8 @@ async function record(
       };
     });
   } catch (error) {
-    // An auditor may have only the right to read.
-    if (!hasCode(error, "store")) throw error;
+    // An auditor may have only the right to read, and a full store can be sound.
+    if (!hasCode(error, "store", "disk-full")) throw error;
     handle.warn(`The outcome was not recorded: ${error.message}`);
   }
 }

@@ -104,7 +104,7 @@ export class Maintainer {
     if (status?.lastError && !status.summary) return true;
 
     const verdict = isDue ? await this.check(key, status, options) : last.ok ? "ok" : "damaged";
-    // In a damaged archive, a retired pack may be the only good copy.
+    // The sweep would refuse to delete from a damaged archive, and the damage has its alert already.
     if (verdict !== "ok" || !(sweeps || isDue)) return verdict !== "partial";
     try {
       const { deletedBytes, deleted, locked } = await sweep({ key }, options);
@@ -196,7 +196,7 @@ export class Maintainer {
   }
 }
 
-/** NaN without a time. */
+/** NaN without a time. One that a fast clock wrote counts as old, or nothing would be due until it came. */
 function ageOf(time: string | undefined): number {
-  return Date.now() - Date.parse(time ?? "");
+  return Math.abs(Date.now() - Date.parse(time ?? ""));
 }

@@ -43,8 +43,8 @@ describe.each(Object.keys(expected))("the frozen archive %s", (name) => {
 
 test("a newer format is refused, with the remedy", async () => {
   const { url, options, path } = thaw("sha1");
-  writeFileSync(path("manifest.json"), '{"format": 2}');
-  await expect(history(url, options)).rejects.toThrow(/format 2.*Upgrade packvault/);
+  writeFileSync(path("manifest.json"), '{"format": 3}');
+  await expect(history(url, options)).rejects.toThrow(/format 3.*Upgrade packvault/);
 });
 
 describe.each([

@@ -3,14 +3,14 @@ import { hasCode } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { type IndexedPack, indexPack } from "../../pack/index-pack.ts";
 import { ArchivedObjects } from "../archived-objects.ts";
-import type { FileRecord, PackRecord } from "../format.ts";
+import type { PackRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { lfsKey, manifestKey, packKey, packPrefix } from "../keys.ts";
 import { assertRoomFor } from "../local-packs.ts";
 import type { ArchiveStatus } from "../results.ts";
 import { keptSnapshots } from "../snapshots.ts";
 import { boundaryOf } from "../state.ts";
-import { faultOf, measure, recordOf } from "../stored-file.ts";
+import { faultOf, measureFile, recordOf } from "../stored-file.ts";
 import type { Findings } from "./findings.ts";
 
 export type Cursor = Pick<NonNullable<ArchiveStatus["verifying"]>, "packs" | "lfsUpTo">;
@@ -25,7 +25,8 @@ export async function auditContents(
 ): Promise<void> {
   const { state, budget } = handle;
   const archived = new ArchivedObjects(handle);
-  const isSound = (): boolean => findings.problems.length === 0 && !findings.isIncomplete;
+  const isSound = (): boolean =>
+    findings.problems.length + findings.unrecordedLfs.length === 0 && !findings.isIncomplete;
   for (const pack of state.packs.filter(({ name }) => !cursor.packs.includes(name))) {
     budget.require();
     await auditPack(handle, archived, pack, findings);
@@ -72,8 +73,7 @@ async function auditPack(
   for (const pointer of pack.lfsPointers) {
     const known = handle.state.lfs.get(pointer.oid);
     if (pointer.size === 0 || (known && !("at" in known))) continue;
-    findings.badLfs.push(pointer);
-    findings.add("lfs", lfsKey(pointer.oid), "has a pointer, but no record");
+    findings.unrecordedLfs.push(pointer);
   }
   await unlessIndexIsDamaged(findings, async () => {
     const [link] = await archived.brokenLinks(pack.outside);
@@ -99,7 +99,10 @@ async function auditTips(handle: Handle, archived: ArchivedObjects, findings: Fi
 async function auditLfs(handle: Handle, oids: readonly string[], findings: Findings): Promise<void> {
   await mapParallel(oids, 8, async (oid) => {
     const { size } = handle.state.lfs.get(oid)!;
-    const fault = faultOf(await measureFile(handle, lfsKey(oid)), { bytes: size, sha256: oid });
+    const fault = faultOf(await measureFile(handle.store, lfsKey(oid), handle.budget.signal), {
+      bytes: size,
+      sha256: oid,
+    });
     findings.checked.lfsObjects++;
     if (!fault) return;
     findings.badLfs.push({ oid, size });
@@ -127,16 +130,10 @@ async function reindex(handle: Handle, record: PackRecord): Promise<IndexedPack 
       return `is corrupt (${error.problem})`;
     if (!hasCode(error, "limit", "too-large")) throw error;
     // A flipped bit in a size looks like an object past a limit.
-    const fault = faultOf(await measureFile(handle, key), record.pack);
+    const fault = faultOf(await measureFile(store, key, budget.signal), record.pack);
     if (!fault) throw error;
     return fault;
   }
-}
-
-async function measureFile({ store, budget }: Handle, key: string): Promise<FileRecord | undefined> {
-  return measure(await store.stream(key, budget.signal), async (chunks) => {
-    for await (const chunk of chunks) void chunk;
-  });
 }
 
 /** Lookups need every idx. A damaged one is reported when its own pack has its turn. */

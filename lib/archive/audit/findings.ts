@@ -12,8 +12,12 @@ export class Findings {
     objects: 0,
     lfsObjects: 0,
   };
+  /** Every entry that cannot be followed, and those of them that no repair has recorded. */
+  readonly lostEntries = new Set<number>();
   readonly badEntries: number[] = [];
   readonly badLfs: LfsPointer[] = [];
+  /** Pointers in the packs that the log has no record of. */
+  readonly unrecordedLfs: LfsPointer[] = [];
   /** The state that the log gives, if the manifest says otherwise. */
   trueState: State | undefined;
   /** A damaged idx kept some links from being checked. */

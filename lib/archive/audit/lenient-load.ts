@@ -1,10 +1,11 @@
-import { hasCode, PackvaultError } from "../../base/errors.ts";
-import { sha256 } from "../../git/object-id.ts";
+import { hasCode } from "../../base/errors.ts";
 import type { Handle } from "../handle.ts";
-import { entryKey } from "../keys.ts";
+import { packNameOf, packPrefix } from "../keys.ts";
 import { lastEntryNumber, readEntries } from "../log.ts";
 import { readManifest } from "../manifest.ts";
-import { advance, copyOf, emptyState } from "../state.ts";
+import { unknownSha256 } from "../rewind/chain.ts";
+import type { ArchiveStatus } from "../results.ts";
+import { advance, copyOf, emptyState, type State } from "../state.ts";
 import { StatusFile } from "../status.ts";
 import { isFarAhead, lastWitnessedEntry } from "../witness.ts";
 import { readDerivedSnapshot } from "./derived-snapshot.ts";
@@ -12,13 +13,13 @@ import { readDerivedSnapshot } from "./derived-snapshot.ts";
 export interface Guess {
   /** The first entry that could not be followed. */
   from: number;
-  /** Whether the derived files gave the latest refs, so that only the packs and LFS records are guessed. */
-  areRefsKnown: boolean;
+  /** What gave the latest refs, if anything. Then only the packs and LFS records are guessed. */
+  refsFrom: "log" | "packed-refs" | undefined;
 }
 
 /**
  * Loads an archive whose log may be damaged where no manifest covers it. Entries that cannot be read are
- * skipped, and then the state is only a guess.
+ * skipped, and then the state is only a guess. It is empty if nothing but packs tells of a log.
  */
 export async function loadLeniently(handle: Handle): Promise<Guess | undefined> {
   try {
@@ -30,8 +31,29 @@ export async function loadLeniently(handle: Handle): Promise<Guess | undefined> 
   const listed = await lastEntryNumber(store);
   const manifest = await readManifest(store);
   const published = manifest && !isFarAhead(manifest.entry, listed) ? manifest : undefined;
-  const last = published ? listed : await lastWitnessedEntry(store);
-  let state = published ? copyOf(published) : emptyState();
+  const status = await new StatusFile(store).read();
+  const { state, doubted } = await follow(handle, published, await lastWitnessedEntry(store, published));
+  state.repository ||= status.repository;
+  if (doubted[0] === 1) state.objectFormat = status.summary?.objectFormat ?? state.objectFormat;
+  if (state.packs.length === 0 && (doubted.length > 0 || state.entry === 0))
+    await takeFormatFromPacks(handle, state);
+  Object.assign(handle, { state, source: state, published, isGuessed: doubted.length > 0 });
+  if (state.entry === 0) return { from: 1, refsFrom: undefined };
+  if (doubted.length === 0) return undefined;
+  const refsFrom = await settleRefs(
+    handle,
+    doubted.filter((number) => maySetRefs(number, status)),
+  );
+  return { from: doubted[0]!, refsFrom };
+}
+
+/** Applies what can be read of the entries up to `last`, and lists the others since the last checkpoint. */
+async function follow(
+  { store, now }: Handle,
+  start: State | undefined,
+  last: number,
+): Promise<{ state: State; doubted: number[] }> {
+  let state = start ? copyOf(start) : emptyState();
   const doubted: number[] = [];
   for await (const { number, stored } of readEntries(store, state.entry + 1, last, 1)) {
     if (stored?.entry.checkpoint) doubted.length = 0;
@@ -40,24 +62,48 @@ export async function loadLeniently(handle: Handle): Promise<Guess | undefined> 
       doubted.push(number - 1);
     if (stored) state = advance(state, stored);
   }
-
-  const derived = doubted.length > 0 ? await readDerivedSnapshot(store, state) : undefined;
-  const areRefsKnown =
-    derived !== undefined &&
-    derived.snapshot.number <= last &&
-    derived.snapshot.number >= Math.max(doubted.at(-1)!, state.snapshot?.number ?? 0);
-  if (areRefsKnown) {
-    const snapshot = state.snapshot?.number === derived.snapshot.number ? state.snapshot : derived.snapshot;
-    state = { ...state, ...derived, snapshot, time: state.time ?? snapshot.time };
-  }
-  state.repository ||= (await new StatusFile(store).read()).repository;
-  if (!state.repository) {
-    throw new PackvaultError("damaged", "the manifest, the status and every log entry are lost or damaged", {
-      remedy: "Stock git can still clone a copy of the prefix. Move the prefix aside to start a new archive.",
-    });
-  }
   if (state.entry < last)
-    state = { ...state, entry: last, entrySha256: sha256((await store.read(entryKey(last))) ?? "") };
-  Object.assign(handle, { state, source: state, published });
-  return doubted.length > 0 ? { from: doubted[0]!, areRefsKnown } : undefined;
+    state = { ...state, entry: last, entrySha256: unknownSha256, time: state.time ?? now().toISOString() };
+  return { state, doubted };
+}
+
+/** The status tells that no entry between its snapshot and its own entry was a snapshot. */
+function maySetRefs(number: number, { summary }: ArchiveStatus): boolean {
+  return !summary || number <= (summary.snapshot ?? 0) || number > (summary.entry ?? 0);
+}
+
+/** Takes the latest refs from the derived files if it can. If not, it marks the state at hand as a guess. */
+async function settleRefs(handle: Handle, doubted: number[]): Promise<Guess["refsFrom"]> {
+  const { state } = handle;
+  const adopt = (fields: Partial<State>): void =>
+    void (handle.source = handle.state = { ...state, ...fields });
+  if (doubted.length === 0) return "log";
+  const latest = Math.max(doubted.at(-1)!, state.snapshot?.number ?? 0);
+  const derived = await readDerivedSnapshot(handle.store, state);
+  if (derived && latest <= derived.snapshot.number && derived.snapshot.number <= state.entry) {
+    const { isHeadKnown, snapshot, ...view } = derived;
+    if (!isHeadKnown && view.refs.size > 0)
+      handle.warn(
+        `The file HEAD is lost too, so snapshot ${snapshot.number} takes the last HEAD that the log knows`,
+      );
+    adopt({ ...view, snapshot: state.snapshot?.number === snapshot.number ? state.snapshot : snapshot });
+    return "packed-refs";
+  }
+  adopt({
+    // An older snapshot must not pass for the latest.
+    snapshot:
+      state.snapshot && latest > state.snapshot.number
+        ? { number: latest, time: state.time! }
+        : state.snapshot,
+    lost: { ...state.lost, guesses: [...(state.lost.guesses ?? []), state.entry + 1] },
+  });
+  return undefined;
+}
+
+/** A pack's name is as long as an object's id. */
+async function takeFormatFromPacks({ store }: Handle, state: State): Promise<void> {
+  for await (const { key } of store.list(packPrefix)) {
+    const name = packNameOf(key);
+    if (name) return void (state.objectFormat = name.length === "pack-".length + 64 ? "sha256" : "sha1");
+  }
 }

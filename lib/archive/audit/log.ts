@@ -4,13 +4,17 @@ import { derivedFiles, isCurrent } from "../derived.ts";
 import type { Handle } from "../handle.ts";
 import { entryKey, manifestKey } from "../keys.ts";
 import { readEntries } from "../log.ts";
+import { previousOf } from "../rewind/chain.ts";
 import { advance, emptyState, type State, type StoredEntry, toManifest } from "../state.ts";
 import type { Findings } from "./findings.ts";
 
 /** Checks each entry's checksum and its link to the one before, and that the manifest is their fold. */
 export async function auditLog({ store, state, budget }: Handle, findings: Findings): Promise<void> {
+  const known = new Set(state.lost.entries);
   const bad = (number: number, fault: string): void => {
-    if (state.lost.entries.includes(number) || findings.badEntries.includes(number)) return;
+    if (findings.lostEntries.has(number)) return;
+    findings.lostEntries.add(number);
+    if (known.has(number)) return;
     findings.badEntries.push(number);
     findings.add("log", entryKey(number), fault);
   };
@@ -22,7 +26,7 @@ export async function auditLog({ store, state, budget }: Handle, findings: Findi
       bad(number, "is missing or damaged");
       folded = undefined;
     } else {
-      if (previous && stored.entry.previous !== previous.sha256) {
+      if (previous && (previousOf(stored.entry) ?? previous.sha256) !== previous.sha256) {
         bad(number - 1, "is not the entry that the next one follows");
         folded = undefined;
       }

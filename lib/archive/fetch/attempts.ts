@@ -30,6 +30,12 @@ export class Attempts {
     await saveStatus(this.handle, this.file, () => ({ fetching: this.marker(this.handle.scratch.name) }));
   }
 
+  /** Call it before a pack is stored. If this run dies before the first entry, the next must not see a lost log. */
+  async announcePack(): Promise<void> {
+    if (this.handle.state.entry > 0) return;
+    await saveStatus(this.handle, this.file, ({ summary }) => (summary ? {} : { awaitsFirstEntry: true }));
+  }
+
   async noteProgress(): Promise<void> {
     this.stalls = 0;
     this.hasProgressed = true;

@@ -93,6 +93,7 @@ export class Received {
       await this.upload?.cancel();
       this.upload = new PackUpload(run.handle, pack.path);
     }
+    await run.attempts.announcePack();
     const record = await this.upload.finish(pack);
     run.archived.remember(record, pack);
     run.tally.received.packs++;

@@ -34,7 +34,7 @@ export async function withRemote<T>(
 export function adoptSource(handle: Handle, repository: Repository, listing: Listing): void {
   const { state, key } = handle;
   const recordedKey =
-    state.entry > 0 && state.repository !== repository.url ? archiveKey(state.repository) : key;
+    state.repository && state.repository !== repository.url ? archiveKey(state.repository) : key;
   if (recordedKey !== key && recordedKey.toLowerCase() === key.toLowerCase()) {
     throw new PackvaultError(
       "usage",

@@ -1,6 +1,6 @@
 import { hasCode } from "../../base/errors.ts";
 import type { Handle } from "../handle.ts";
-import { packKey } from "../keys.ts";
+import { hiddenIdxSuffix, packKey, packPrefix } from "../keys.ts";
 import { copyPacks } from "../local-packs.ts";
 import { readIndexFiles } from "../stored-file.ts";
 
@@ -25,11 +25,17 @@ export async function mendIndexes(handle: Handle): Promise<string[]> {
 
 /**
  * Git reads every pack that has an idx, whatever the log says, so a damaged one would spoil a clone until
- * it is swept. Call this after a commit that leaves these packs out: no run can then adopt them.
+ * it is swept. The idx gets another name, since the pack's sound objects cannot be found without it.
+ * Call this after a commit that leaves these packs out: no run can then adopt them.
  */
 export async function hideFromGit(handle: Handle, names: readonly string[]): Promise<void> {
-  for (const key of names.map((name) => packKey(name, "idx"))) {
-    const outcome = await handle.store.delete(key).catch((error: unknown) => {
+  const { store } = handle;
+  for (const name of names) {
+    const key = packKey(name, "idx");
+    const idx = await store.read(key);
+    if (!idx) continue;
+    await store.write(packPrefix + name + hiddenIdxSuffix, idx);
+    const outcome = await store.delete(key).catch((error: unknown) => {
       if (!hasCode(error, "store")) throw error;
     });
     if (outcome !== "deleted")

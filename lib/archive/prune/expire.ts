@@ -1,0 +1,100 @@
+/** The entry that expires snapshots, and drops the objects that only they reached. */
+import type { Oid } from "../../git/object-id.ts";
+import type { LocalObjects } from "../../pack/local-objects.ts";
+import type { LfsRecord } from "../format.ts";
+import type { Handle } from "../handle.ts";
+import { countDropped, findKept, type Kept, type Roots, storeKept } from "../kept-objects.ts";
+import { assertRoomFor, type CopiedPack, copySoundPacks, withObjects } from "../local-packs.ts";
+import type { PruneResult } from "../results.ts";
+import { idsOf } from "../rewrite.ts";
+import { isInDoubt } from "../state.ts";
+import { storedBytes } from "../status.ts";
+
+export type Dropped = Pick<PruneResult, "droppedObjects" | "droppedLfsObjects" | "retiredPacks">;
+
+export interface Plan {
+  kept: number[];
+  expired: number[];
+  roots: Roots;
+}
+
+/** Without `mayRewrite` it stores no pack, and drops only those that can go whole. */
+export async function expire(
+  handle: Handle,
+  { kept, expired, roots }: Plan,
+  { isDryRun, mayRewrite }: { isDryRun: boolean; mayRewrite: boolean },
+): Promise<Dropped> {
+  const { state } = handle;
+  const keptFrom = kept.at(-1)!;
+  if (isInDoubt({ lost: state.lost, keptFrom })) {
+    handle.warn(
+      "No object is dropped while a snapshot that damage has touched is kept, since it may need any of them",
+    );
+    if (!isDryRun && expired.length > 0) await handle.commit({ kind: "prune", keptFrom });
+    return { droppedObjects: 0, droppedLfsObjects: 0, retiredPacks: 0 };
+  }
+  const largest = Math.max(0, ...state.packs.map(({ pack }) => pack.bytes));
+  await assertRoomFor(handle, storedBytes(state.packs) + largest, "a prune");
+  return handle.scratch.borrow(async (dir) => {
+    const packs = await copySoundPacks(handle, state.packs, dir);
+    return withObjects(handle, packs, async (objects) => {
+      const keep = mayRewrite
+        ? findKept(handle, roots, objects)
+        : keepWholePacks(handle, roots, packs, objects);
+      const dropped = packs.map((pack) => countDropped(pack, keep));
+      const going = packs.filter((_, nth) => dropped[nth]! > 0);
+      const lfs = retiredLfs(handle, keep);
+      if (state.progress)
+        handle.warn("A prune gives up the unfinished fetch in steps; the next run starts it again");
+      if (!isDryRun && expired.length + going.length + Object.keys(lfs).length > 0) {
+        const staying = packs.filter((pack) => !going.includes(pack));
+        const added = await storeKept(handle, going, staying, keep.reachable);
+        const retired = going.map(({ record }) => record);
+        await handle.commit({
+          kind: "prune",
+          keptFrom,
+          packs: { added, retired },
+          lfs,
+          step: null,
+          ...keep.boundary,
+        });
+      }
+      return {
+        droppedObjects: dropped.reduce((sum, objects) => sum + objects, 0),
+        droppedLfsObjects: Object.keys(lfs).length,
+        retiredPacks: going.length,
+      };
+    });
+  });
+}
+
+/** Keeps all of each pack that would have to be rewritten, along with whatever its objects link to. */
+function keepWholePacks(
+  handle: Handle,
+  roots: Roots,
+  packs: readonly CopiedPack[],
+  objects: LocalObjects,
+): Kept {
+  for (;;) {
+    const keep = findKept(handle, roots, objects);
+    const staying = packs.filter((pack) => countDropped(pack, keep) === 0);
+    const isNeeded = (id: Oid): boolean =>
+      keep.reachable.includes(id) && staying.every(({ index }) => index.positionOf(id) < 0);
+    const partly = packs.find((pack) => !staying.includes(pack) && [...idsOf(pack)].some(isNeeded));
+    if (!partly) return keep;
+    for (const id of idsOf(partly)) if (!keep.reachable.includes(id)) roots.tips.add(id);
+  }
+}
+
+function retiredLfs({ state, now }: Handle, { reachable }: Kept): Record<string, LfsRecord> {
+  const needed = new Set(Array.from(reachable.lfsPointers(), ({ oid }) => oid));
+  const at = now().toISOString();
+  const unneeded = [...state.lfs].filter(([oid, record]) => !needed.has(oid) && !("at" in record));
+  return Object.fromEntries(
+    // A delete that may still be in flight must not be forgotten.
+    unneeded.map(([oid, record]) => [
+      oid,
+      { state: "notBefore" in record ? "deleting" : "retired", size: record.size, at },
+    ]),
+  );
+}

@@ -1,0 +1,44 @@
+/** Bringing back the LFS objects that a repair has found missing. */
+import { mapParallel } from "../../base/parallel.ts";
+import type { LfsPointer } from "../../git/lfs-pointer.ts";
+import type { Repository } from "../../remote/repository.ts";
+import { fetchLfs } from "../fetch/lfs.ts";
+import type { Change, LfsRecord } from "../format.ts";
+import type { Handle } from "../handle.ts";
+import { lfsKey } from "../keys.ts";
+import type { SourceOptions } from "../options.ts";
+import type { Problem } from "../results.ts";
+import { faultOf, measureFile } from "../stored-file.ts";
+
+/** Takes each object from the store if it is still there, or else from the source. It returns what is left. */
+export async function mendLfs(
+  handle: Handle,
+  source: Repository | undefined,
+  options: SourceOptions,
+  records: Change["lfs"],
+  actions: string[],
+): Promise<Problem[]> {
+  const missing = (): (LfsPointer & { reason?: string; notBefore?: string })[] =>
+    Object.keys(records ?? {}).flatMap((oid) => {
+      const record = handle.state.lfs.get(oid);
+      return record?.state === "missing" ? { oid, ...record } : [];
+    });
+  // A lost entry takes its records with it, but not the files. One that a sweep may yet delete does not count.
+  const found = await mapParallel(
+    missing(),
+    8,
+    async ({ oid, size, notBefore }): Promise<[string, LfsRecord][]> => {
+      const file = notBefore ? undefined : await measureFile(handle.store, lfsKey(oid), handle.budget.signal);
+      return faultOf(file, { bytes: size, sha256: oid }) ? [] : [[oid, { state: "stored", size }]];
+    },
+  );
+  if (found.flat().length > 0) await handle.commit({ kind: "lfs", lfs: Object.fromEntries(found.flat()) });
+  const pointers = missing().map(({ oid, size }) => ({ oid, size }));
+  if (source && pointers.length > 0)
+    await fetchLfs(handle, source, options, pointers, ({ oid }) => actions.push(`Fetched ${lfsKey(oid)}.`));
+  return missing().map(({ oid, reason = "the source's URL is lost; run archive" }) => ({
+    kind: "lfs",
+    key: lfsKey(oid),
+    message: `${lfsKey(oid)} could not be fetched: ${reason}`,
+  }));
+}

@@ -1,0 +1,45 @@
+/** Reading what can be read of packs that are not live, or are damaged. */
+import { join } from "node:path";
+import { hasCode } from "../../base/errors.ts";
+import { typeCodes } from "../../git/object.ts";
+import type { LocalPack } from "../../pack/local-objects.ts";
+import type { Handle } from "../handle.ts";
+import { withObjects } from "../local-packs.ts";
+import { copyAndIndex, type StoredPack, storedIndex } from "../sweep/unlisted.ts";
+
+export interface Salvaged {
+  packs: LocalPack[];
+  /** The names of those that stock git would stumble over. */
+  unsound: string[];
+}
+
+/** Copies packs into `dir`. One that cannot be indexed afresh is read by its stored idx, object by object. */
+export async function salvage(handle: Handle, stored: readonly StoredPack[], dir: string): Promise<Salvaged> {
+  const result: Salvaged = { packs: [], unsound: [] };
+  for (const pack of stored) {
+    const copied = await copyAndIndex(handle, pack, dir);
+    if (copied === undefined) continue;
+    const isSound =
+      copied !== "damaged" && (await handle.store.read(`${pack.stem}.idx`))?.equals(copied.idx) !== false;
+    if (!isSound) result.unsound.push(pack.name);
+    const index = copied === "damaged" ? await storedIndex(handle, pack) : copied.index;
+    if (!index) continue;
+    const local = { path: join(dir, `${pack.name}.pack`), index };
+    if (copied === "damaged") await fillTypes(handle, local);
+    result.packs.push({ ...local, suspect: copied === "damaged" });
+  }
+  return result;
+}
+
+/** An idx tells no types, so each object is read for its own. One that cannot be read keeps none. */
+function fillTypes(handle: Handle, pack: LocalPack): Promise<void> {
+  return withObjects(handle, [pack], async (objects) => {
+    for (let position = 0; position < pack.index.count; position++) {
+      try {
+        pack.index.types[position] = typeCodes[objects.readAt({ pack: 0, position }).type];
+      } catch (error) {
+        if (!hasCode(error, "corrupt-pack", "damaged", "limit")) throw error;
+      }
+    }
+  });
+}

@@ -1,0 +1,141 @@
+/** Works out which unlisted packs the archive can do without, and what must be sound for that. */
+import { idBytes } from "../../git/object-id.ts";
+import { PackIndex } from "../../pack/pack-index.ts";
+import { damaged } from "../document.ts";
+import type { PackRecord } from "../format.ts";
+import type { Handle } from "../handle.ts";
+import { assertPackSound } from "../live-packs.ts";
+import { readEntries } from "../log.ts";
+import { isInDoubt } from "../state.ts";
+import { measureFile, readIndexFiles } from "../stored-file.ts";
+import { copyAndIndex, mayHoldObjects, storedIndex, type Unlisted } from "./unlisted.ts";
+
+/** Some of one pack's objects, by their positions in its idx. */
+interface Objects {
+  index: PackIndex;
+  positions: number[];
+}
+
+/**
+ * A pack is spare if each of its objects is in a live pack or in the quarantine, or was dropped by the log.
+ * While a kept snapshot's refs are in doubt, so is what it needs, and then nothing counts as dropped.
+ */
+export class Accounts {
+  private readonly indexes = new Map<PackRecord | Unlisted, Promise<PackIndex | undefined>>();
+  /** The packs that hold the objects of those found spare. */
+  private readonly replacements = new Set<PackRecord | Unlisted>();
+  private readonly mayDrop: boolean;
+  private dropped: Promise<Unlisted[]> | undefined;
+
+  constructor(
+    private readonly handle: Handle,
+    private readonly unlisted: readonly Unlisted[],
+  ) {
+    this.mayDrop = !isInDoubt(handle.state);
+  }
+
+  /** The packs that stay until no snapshot is in doubt. */
+  get quarantine(): Unlisted[] {
+    const { handle, mayDrop, unlisted } = this;
+    return mayDrop ? [] : unlisted.filter((pack) => pack.isQuarantined && mayHoldObjects(handle, pack));
+  }
+
+  async isSpare(pack: Unlisted): Promise<boolean> {
+    if (!mayHoldObjects(this.handle, pack)) return true;
+    const index = await this.indexOf(pack);
+    // Without the ids, any live pack may be what replaced it.
+    const holders: (PackRecord | Unlisted)[] = index ? [] : [...this.handle.state.packs];
+    const rest = index && (await this.notHeld(index, holders));
+    const isSpare =
+      rest?.positions.length === 0 ||
+      (await this.droppedPacks()).includes(pack) ||
+      (rest !== undefined && (await this.areDropped(rest)));
+    if (isSpare) for (const holder of holders) this.replacements.add(holder);
+    return isSpare;
+  }
+
+  /** The packs whose objects the log has let go of, as far as no live pack holds them. */
+  droppedPacks(): Promise<Unlisted[]> {
+    return (this.dropped ??= this.mayDrop ? this.findDropped() : Promise.resolve([]));
+  }
+
+  /** Reads back every pack that stands in for a spare one. */
+  async assertReplacementsSound(): Promise<void> {
+    const { handle } = this;
+    for (const pack of this.replacements) {
+      handle.budget.require();
+      if (!("stem" in pack)) await assertPackSound(handle, pack);
+      else {
+        // A pack in the quarantine is named after its checksum.
+        const found = await measureFile(handle.store, `${pack.stem}.pack`, handle.budget.signal);
+        if (!found || !`pack-${found.sha256}`.startsWith(pack.name))
+          throw damaged(`${pack.stem}.pack fails its checksum`);
+      }
+    }
+  }
+
+  /** The objects that no staying pack holds. Those that hold the others are added to `holders`. */
+  private async notHeld(index: PackIndex, holders: (PackRecord | Unlisted)[]): Promise<Objects> {
+    let rest = { index, positions: Array.from({ length: index.count }, (_, position) => position) };
+    // What a compaction wrote is small, and then no large pack need be read.
+    for (const pack of [
+      ...this.handle.state.packs.toSorted((a, b) => a.objects - b.objects),
+      ...this.quarantine,
+    ]) {
+      if (rest.positions.length === 0) break;
+      const before = rest.positions.length;
+      rest = this.without(rest, await this.indexOf(pack));
+      if (rest.positions.length < before) holders.push(pack);
+    }
+    return rest;
+  }
+
+  /** A run that never committed may have stored a copy of what a prune has dropped since. */
+  private async areDropped(objects: Objects): Promise<boolean> {
+    let rest = objects;
+    for (const pack of await this.droppedPacks()) rest = this.without(rest, await this.indexOf(pack));
+    return rest.positions.length === 0;
+  }
+
+  private without({ index, positions }: Objects, other: PackIndex | undefined): Objects {
+    const width = idBytes(this.handle.format);
+    return {
+      index,
+      positions: positions.filter((at) => (other?.positionOf(index.ids, at * width) ?? -1) < 0),
+    };
+  }
+
+  private indexOf(pack: PackRecord | Unlisted): Promise<PackIndex | undefined> {
+    if (!this.indexes.has(pack)) this.indexes.set(pack, this.readIndex(pack));
+    return this.indexes.get(pack)!;
+  }
+
+  private async readIndex(pack: PackRecord | Unlisted): Promise<PackIndex | undefined> {
+    const { handle } = this;
+    if (!("stem" in pack)) {
+      const { idx, types } = await readIndexFiles(handle.store, pack);
+      return new PackIndex(idx, types, handle.format);
+    }
+    const stored = await storedIndex(handle, pack);
+    const bytes = pack.files.reduce((sum, file) => sum + file.bytes, 0);
+    if (stored || bytes > (await handle.budget.scratchRoom()).bytes) return stored;
+    const copied = await handle.scratch.borrow((dir) => copyAndIndex(handle, pack, dir));
+    return copied === "damaged" ? undefined : copied?.index;
+  }
+
+  /** A pack that any entry names, and that is not live, was retired, even if that entry is lost. */
+  private async findDropped(): Promise<Unlisted[]> {
+    const { store, state, budget } = this.handle;
+    const unnamed = new Set(this.unlisted.flatMap(({ name, isQuarantined }) => (isQuarantined ? [] : name)));
+    for await (const { stored } of readEntries(store, state.entry, 1, -1)) {
+      if (unnamed.size === 0) break;
+      budget.require();
+      const { added = [], retired = [] } = stored?.entry.packs ?? {};
+      for (const { name } of [...added, ...retired]) unnamed.delete(name);
+    }
+    // The quarantine was kept for snapshots that are whole again or have expired. Only a prune lets objects go.
+    return this.unlisted.filter(({ name, isQuarantined }) =>
+      isQuarantined ? state.keptFrom > 1 : !unnamed.has(name),
+    );
+  }
+}

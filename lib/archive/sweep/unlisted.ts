@@ -1,0 +1,81 @@
+/** Stored packs that are not live: retired ones, those of runs that never committed, and the quarantine. */
+import { hash } from "node:crypto";
+import { join } from "node:path";
+import { hasCode } from "../../base/errors.ts";
+import { idBytes } from "../../git/object-id.ts";
+import { parseFanout } from "../../pack/idx.ts";
+import { PackIndex } from "../../pack/pack-index.ts";
+import type { StoredObject } from "../../store/store.ts";
+import type { Handle } from "../handle.ts";
+import { hiddenIdxSuffix, packNameOf, packPrefix, quarantinePrefix } from "../keys.ts";
+
+export interface StoredPack {
+  /** The key of its files, without their suffixes. */
+  stem: string;
+  name: string;
+}
+
+export interface Unlisted extends StoredPack {
+  isQuarantined: boolean;
+  files: StoredObject[];
+}
+
+/** A pack's header. A file that is no longer than this and a hash holds no object. */
+const headerBytes = 12;
+
+/** `notes` are the quarantine's other files. */
+export async function listUnlisted({
+  store,
+  state,
+}: Handle): Promise<{ packs: Unlisted[]; notes: StoredObject[] }> {
+  const live = new Set(state.packs.map(({ name }) => name));
+  const packs = new Map<string, Unlisted>();
+  const notes: StoredObject[] = [];
+  for await (const file of store.list(packPrefix)) {
+    const isQuarantined = file.key.startsWith(quarantinePrefix);
+    const name = packNameOf(file.key.replace(quarantinePrefix, packPrefix));
+    if (!name && isQuarantined) notes.push(file);
+    if (!name || (live.has(name) && !isQuarantined)) continue;
+    const stem = (isQuarantined ? quarantinePrefix : packPrefix) + name;
+    if (!packs.has(stem)) packs.set(stem, { stem, name, isQuarantined, files: [] });
+    packs.get(stem)!.files.push(file);
+  }
+  return { packs: [...packs.values()], notes };
+}
+
+/** False for indexes whose pack is gone, which can be made again if it returns. */
+export function mayHoldObjects({ format }: Handle, { files }: Unlisted): boolean {
+  return files.some(({ key, bytes }) => key.endsWith(".pack") && bytes > headerBytes + idBytes(format));
+}
+
+/** The pack's idx, if it is stored and passes its own checksum. It tells ids and offsets, but no types. */
+export async function storedIndex(
+  { store, format }: Handle,
+  { stem }: StoredPack,
+): Promise<PackIndex | undefined> {
+  const idx = (await store.read(`${stem}.idx`)) ?? (await store.read(stem + hiddenIdxSuffix));
+  const width = idBytes(format);
+  if (!idx || !hash(format, idx.subarray(0, -width), "buffer").equals(idx.subarray(-width))) return undefined;
+  return new PackIndex(idx, new Uint8Array(parseFanout(idx)[256]!), format);
+}
+
+/** Copies the pack into `dir` and indexes it. Undefined if it is gone. */
+export async function copyAndIndex(
+  handle: Handle,
+  { stem, name }: StoredPack,
+  dir: string,
+): Promise<{ index: PackIndex; idx: Buffer } | "damaged" | undefined> {
+  const [{ copyFile }, { indexPackFile }] = await Promise.all([
+    import("../local-packs.ts"),
+    import("../../pack/index-pack.ts"),
+  ]);
+  const path = join(dir, `${name}.pack`);
+  try {
+    if (!(await copyFile(handle, `${stem}.pack`, path))) return undefined;
+    const { idx, types } = await indexPackFile(path, handle.indexOptions(dir));
+    return { idx, index: new PackIndex(idx, types, handle.format) };
+  } catch (error) {
+    if (!hasCode(error, "corrupt-pack", "missing-object", "malformed-object", "limit")) throw error;
+    return "damaged";
+  }
+}
