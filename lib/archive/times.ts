@@ -54,7 +54,7 @@ export function risingTimes(entries: readonly Dated[], nowMs: number): number[] 
     for (const { places, low, high } of gapsIn(times)) {
       const msAt = (place: number): number => entries[place]!.recordedMs;
       const fitting = places.filter((at) => isFounded(entries[at]!) && low <= msAt(at) && msAt(at) <= high);
-      for (const place of longestRise(fitting, msAt)) times[place] = msAt(place);
+      for (const place of longestRise(fitting, msAt, high)) times[place] = msAt(place);
     }
   }
   for (const { places, low, high } of gapsIn(times)) {
@@ -75,22 +75,26 @@ function gapsIn(times: readonly (number | undefined)[]): { places: number[]; low
   return gaps.filter(({ places }) => places.length > 0);
 }
 
-/** The most of these places whose times never fall. Of two choices, it takes the one that ends earlier in time. */
-function longestRise(places: readonly number[], msAt: (place: number) => number): number[] {
-  /** For each length, the best last place of a run of that length. */
-  const ends: number[] = [];
-  const before = new Map<number, number | undefined>();
+/**
+ * The most of these places whose times never fall, up to `high`. Of two choices it takes the time that is nearer
+ * to the next one, and at the end of the log the later entry.
+ */
+function longestRise(places: readonly number[], msAt: (place: number) => number, high: number): number[] {
+  /** For each length, the places at which a run of that length ends. Their times fall. */
+  const ends: number[][] = [];
   for (const place of places) {
     let length = 0;
     for (let above = ends.length; length < above;) {
       const middle = (length + above) >> 1;
-      if (msAt(ends[middle]!) <= msAt(place)) length = middle + 1;
+      if (msAt(ends[middle]!.at(-1)!) <= msAt(place)) length = middle + 1;
       else above = middle;
     }
-    before.set(place, ends[length - 1]);
-    ends[length] = place;
+    (ends[length] ??= []).push(place);
   }
-  const rise: number[] = [];
-  for (let place = ends.at(-1); place !== undefined; place = before.get(place)) rise.push(place);
-  return rise;
+  let nextMs = high;
+  return ends.reverse().map((choices) => {
+    const place = nextMs === Infinity ? choices.at(-1)! : choices.find((each) => msAt(each) <= nextMs)!;
+    nextMs = msAt(place);
+    return place;
+  });
 }

@@ -9,9 +9,7 @@ import { verify } from "../../lib/archive/verify.ts";
 import { PackvaultError } from "../../lib/base/errors.ts";
 import { TestRepository } from "../support/git.ts";
 import { watched } from "./watched-store.ts";
-import { World } from "./world.ts";
-
-const inDays = (days) => () => new Date(Date.now() + days * 24 * 3600_000);
+import { inDays, World } from "./world.ts";
 
 async function withVideo() {
   const world = await World.start();

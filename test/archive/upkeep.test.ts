@@ -8,17 +8,13 @@ import { verify } from "../../lib/archive/verify.ts";
 import { git, refsOf } from "../support/git.ts";
 import { Random } from "../support/random.ts";
 import { counted, watched } from "./watched-store.ts";
-import { World } from "./world.ts";
+import { dayMs, inDays, World } from "./world.ts";
 
-const dayMs = 24 * 3600_000;
-const inDays = (days) => () => new Date(Date.now() + days * dayMs);
 const storedPacks = (world) => world.keys(/\.pack$/);
 
 async function withSnapshots(count, options = {}) {
   const world = await World.start();
-  const snapshots = [];
-  for (let run = 0; run < count; run++) snapshots.push(await world.advance({}, options));
-  return { world, snapshots };
+  return { world, snapshots: await world.advanceBy(count, {}, options) };
 }
 
 test("compact merges small packs without duplicates, and leaves a large one alone", async () => {
@@ -76,16 +72,19 @@ test("a retired pack is deleted only after the grace period, counted from its re
   await world.expectRestores(snapshots[0].shown, 1);
 });
 
-test("a sweep with a wrong clock cannot take a pack from under a run that is about to commit it", async () => {
-  const { world } = await withSnapshots(1);
-  world.source.commit();
+test.each([
+  ["a run", (world, options) => world.archive(options), "archived", "unaccounted"],
+  ["a compaction", (world, options) => compact(world.url, options), "compacted", "deleted"],
+])("a sweep with a wrong clock cannot take a pack from under %s", async (_, work, status, fate) => {
+  const { world } = await withSnapshots(2);
+  if (status === "archived") world.source.commit();
   let swept;
   const store = watched(world.store, async ({ method }, perform) => {
     if (method === "create") swept ??= await sweep(world.url, { ...world.options, now: inDays(9) });
     return perform();
   });
-  expect((await world.archive({ store })).status).toBe("archived");
-  expect(swept.deleted).toHaveLength(3);
+  expect((await work(world, { ...world.options, store })).status).toBe(status);
+  expect(swept[fate]).toHaveLength(3);
   await world.expectRestores();
 });
 

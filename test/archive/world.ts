@@ -1,5 +1,5 @@
-import { cpSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { cpSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { basename, join } from "node:path";
 import { archive } from "../../lib/archive/archive.ts";
 import { archiveKey } from "../../lib/archive/location.ts";
 import { restore } from "../../lib/archive/restore.ts";
@@ -10,6 +10,9 @@ import { tempDir } from "../support/temp.ts";
 
 const servers: GitServer[] = [];
 afterEach(() => Promise.all(servers.splice(0).map((server) => server.close())));
+
+export const dayMs = 24 * 3600_000;
+export const inDays = (days) => () => new Date(Date.now() + days * dayMs);
 
 export const allowFilter = { config: { "uploadpack.allowFilter": "true" } };
 
@@ -49,6 +52,12 @@ export class World {
   async advance(commit = {}, options = {}) {
     const id = this.source.commit(commit);
     return { id, at: (await this.archive(options)).snapshot, shown: refsOf(this.source.dir) };
+  }
+
+  async advanceBy(snapshots: number, commit = {}, options = {}) {
+    const taken = [];
+    while (taken.length < snapshots) taken.push(await this.advance(commit, options));
+    return taken;
   }
 
   /** Restores, and has git check the result. */
@@ -93,10 +102,32 @@ export class World {
     return this.json("manifest.json").packs.map(({ name }) => `objects/pack/${name}.pack`);
   }
 
+  /** Takes files out of the archive, and returns the function that puts them back. */
+  takeAway(...keys: string[]) {
+    const putBack = this.keepVersions(...keys);
+    for (const key of keys) rmSync(join(this.dir, key));
+    return putBack;
+  }
+
+  /** Returns the function that puts these files back as they are now. */
+  keepVersions(...keys: string[]) {
+    const saved = keys.map((key) => [join(this.dir, key), readFileSync(join(this.dir, key))] as const);
+    return () => saved.forEach(([path, data]) => writeFileSync(path, data));
+  }
+
+  /** Whether any pack in the prefix, live or not, gives stock git this object. */
+  holds(id: string) {
+    const dir = tempDir();
+    git(dir, ["init", "--quiet", "--bare", `--object-format=${id.length === 64 ? "sha256" : "sha1"}`]);
+    for (const key of this.keys(/\.(pack|idx)$/))
+      cpSync(join(this.dir, key), join(dir, "objects/pack", basename(key)));
+    return !git(dir, ["cat-file", "--batch-check"], { input: `${id}\n` }).includes("missing");
+  }
+
   /** Flips one bit, by default in the middle. */
-  corrupt(key: string, position?: number) {
+  corrupt(key: string, position?: number, bit = 1) {
     const data = readFileSync(join(this.dir, key));
-    data[position ?? data.length >> 1] ^= 1;
+    data[position ?? data.length >> 1] ^= bit;
     writeFileSync(join(this.dir, key), data);
   }
 }
