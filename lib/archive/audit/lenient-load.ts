@@ -7,7 +7,7 @@ import { unknownSha256 } from "../rewind/chain.ts";
 import type { ArchiveStatus } from "../results.ts";
 import { advance, copyOf, emptyState, type State } from "../state.ts";
 import { StatusFile } from "../status.ts";
-import { isFarAhead, lastWitnessedEntry } from "../witness.ts";
+import { entryInPackedRefs, isFarAhead, lastWitnessedEntry } from "../witness.ts";
 import { readDerivedSnapshot } from "./derived-snapshot.ts";
 
 export interface Guess {
@@ -40,9 +40,10 @@ export async function loadLeniently(handle: Handle): Promise<Guess | undefined> 
   Object.assign(handle, { state, source: state, published, isGuessed: doubted.length > 0 });
   if (state.entry === 0) return { from: 1, refsFrom: undefined };
   if (doubted.length === 0) return undefined;
+  const byRefs = await entryInPackedRefs(store);
   const refsFrom = await settleRefs(
     handle,
-    doubted.filter((number) => maySetRefs(number, status)),
+    doubted.filter((number) => number === byRefs || maySetRefs(number, status)),
   );
   return { from: doubted[0]!, refsFrom };
 }

@@ -1,7 +1,7 @@
 /** The view after each entry, from the latest backwards. */
 import type { RefName } from "../../git/ref-name.ts";
 import type { Handle } from "../handle.ts";
-import { rewind, type View } from "../state.ts";
+import { rewind } from "../state.ts";
 import { type Above, isGuess, type Link, readChain, unknownSha256 } from "./chain.ts";
 import { changeBetween, type WorkedOut, workOut } from "./gaps.ts";
 
