@@ -15,7 +15,7 @@ import { assertPacksPresent } from "./live-packs.ts";
 import type { ArchiveOptions } from "./options.ts";
 import { publish } from "./publish.ts";
 import { describeUpdates } from "./ref-changes.ts";
-import type { ArchiveResult } from "./results.ts";
+import type { ArchiveResult, LfsGap } from "./results.ts";
 import type { State } from "./state.ts";
 import { failure, gapsOf, progressOf, saveStatus, StatusFile } from "./status.ts";
 import { unarchivedSubmodules } from "./submodules.ts";
@@ -51,6 +51,8 @@ class Archiver {
   /** The state that was published when the run began. */
   private found: State | undefined;
   private sawPacks = false;
+  /** Why this run could not have each LFS object. The log holds only the first reason. */
+  private lfsGaps = new Map<string, LfsGap>();
 
   constructor(
     private readonly handle: Handle,
@@ -178,13 +180,23 @@ class Archiver {
     );
   }
 
-  private updateLfs(): Promise<unknown> {
+  private async updateLfs(): Promise<void> {
     const { received } = this.tally;
-    return updateLfs(this.handle, this.repository, this.options, this.status, ({ size }) => {
-      this.attempts.hasProgressed = true;
+    const onProgress = (): void => void (this.attempts.hasProgressed = true);
+    const onStored = ({ size }: { size: number }): void => {
+      onProgress();
       received.lfsObjects++;
       received.lfsBytes += size;
-    });
+    };
+    const gaps = await updateLfs(
+      this.handle,
+      this.repository,
+      this.options,
+      this.status,
+      onStored,
+      onProgress,
+    );
+    this.lfsGaps = new Map(gaps.map((gap) => [gap.oid, gap]));
   }
 
   /**
@@ -234,7 +246,7 @@ class Archiver {
       received: tally.received,
       selfContained: tally.received.packs > 0 && (!tally.restsOnArchive || before.packs.length === 0),
       shallow: state.shallow.length,
-      gaps: gapsOf(state),
+      gaps: gapsOf(state).map((gap) => (gap.kind === "lfs" && this.lfsGaps.get(gap.oid)) || gap),
       unarchivedSubmodules: [],
       progress: progressOf(state),
       warnings: [...handle.warnings],

@@ -16,7 +16,7 @@ import { faultOf } from "../stored-file.ts";
  * Records the pointers of each pack that the status does not list as scanned, and then marks the archive.
  * The log is written before the status, so a crash repeats a pack and never skips one.
  */
-export async function rescanPacks(handle: Handle, status: StatusFile, onScanned?: () => void): Promise<void> {
+export async function rescanPacks(handle: Handle, status: StatusFile, onScanned: () => void): Promise<void> {
   const { pointersScanned } = await status.read();
   const scanned = new Set(Array.isArray(pointersScanned) ? pointersScanned : []);
   const live = handle.state.packs;
@@ -41,7 +41,7 @@ export async function rescanPacks(handle: Handle, status: StatusFile, onScanned?
     if (lfs) await handle.commit({ kind: "lfs", lfs });
     scanned.add(pack.name);
     await save();
-    onScanned?.();
+    onScanned();
   }
   if (unscanned.length === 0) await save();
 }

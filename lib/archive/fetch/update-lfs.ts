@@ -12,7 +12,7 @@ export async function updateLfs(
   options: SourceOptions,
   status: StatusFile,
   onStored: (pointer: LfsPointer) => void,
-  onScanned?: () => void,
+  onScanned: () => void,
 ): Promise<LfsGap[]> {
   const gaps: LfsGap[] = [];
   const fetchLacking = async (): Promise<void> => {
