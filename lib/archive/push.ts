@@ -102,7 +102,9 @@ async function uploadLfs(
   options: PushOptions,
 ): Promise<void> {
   if (objects.length === 0) return;
-  const client = await openLfs(remote, remoteOptions(handle, { ...options, allowSpawn: true }));
+  const { head } = handle.state;
+  const ref = head && "target" in head ? head.target : undefined;
+  const client = await openLfs(remote, { ...remoteOptions(handle, { ...options, allowSpawn: true }), ref });
   try {
     await client.upload(objects.map((pointer) => ({ ...pointer, path: join(gitDir, lfsKey(pointer.oid)) })));
   } finally {

@@ -51,6 +51,7 @@ function unknownVariables(env: NodeJS.ProcessEnv): Check[] {
   const known = [
     ...variables,
     "STORAGE_CLASS",
+    "LFS_HOSTS",
     ...fields.map((field) => variableOf(field).slice("PACKVAULT_".length)),
   ];
   return Object.keys(env).flatMap((name): Check[] => {

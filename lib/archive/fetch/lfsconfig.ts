@@ -1,6 +1,7 @@
 /** The LFS servers that an archive's `.lfsconfig` files name. */
 import { hasCode } from "../../base/errors.ts";
 import { KiB } from "../../base/limits.ts";
+import { parseConfig } from "../../git/config.ts";
 import { parseCommit } from "../../git/object.ts";
 import type { Oid } from "../../git/object-id.ts";
 import { ArchivedObjects } from "../archived-objects.ts";
@@ -57,10 +58,7 @@ function branchTips({ head, refs }: State): Oid[] {
 /** As in git-lfs, `lfs.url` beats `remote.origin.lfsurl`, and the last of each counts. */
 function addressIn(text: string): string | undefined {
   const settings = new Map<string, string | undefined>();
-  for (const [, section, lines] of text.matchAll(/\[([^[\]\n]*)\]((?:.|\r?\n(?![ \t]*\[))*)/g)) {
-    for (const [, key, value] of lines!.matchAll(/^[ \t]*(\w+)[ \t]*=[ \t]*"?([^"\s#;]*)/gm))
-      settings.set(`${section}.${key}`.toLowerCase(), value);
-  }
-  const value = settings.get("lfs.url") ?? settings.get('remote "origin".lfsurl');
+  for (const setting of parseConfig(text)) if (setting) settings.set(setting.name, setting.value);
+  const value = settings.get("lfs.url") ?? settings.get("remote.origin.lfsurl");
   return value && Buffer.from(value, "latin1").toString();
 }
