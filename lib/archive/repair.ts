@@ -92,7 +92,7 @@ class Repair {
     const { handle, findings, actions } = this;
     await auditDerived(handle, findings);
     await auditLog(handle, findings);
-    const { lost } = (handle.state = findings.trueState ?? handle.state);
+    const logged = (handle.state = findings.trueState ?? handle.state);
     const { rebuilt, retried } = await readLosses(handle, findings.lostEntries);
     if (guess?.refsFrom === "packed-refs")
       actions.push(`Read snapshot ${handle.state.snapshot!.number} back from packed-refs.`);
@@ -109,7 +109,7 @@ class Repair {
     const pointers = [...findings.badLfs, ...findings.unrecordedLfs];
     const missing = pointers.map(({ oid, size }): [string, LfsRecord] => [oid, { state: "missing", size }]);
     const lfs = { ...Object.fromEntries(missing), ...change.lfs };
-    if (change.packs || rebuilt || missing.length > 0 || !isSameLoss(lost, handle.state.lost)) {
+    if (change.packs || rebuilt || missing.length > 0 || !isSameLoss(logged, handle.state)) {
       await handle.commit({
         kind: "repair",
         ...change,
@@ -117,7 +117,9 @@ class Repair {
         rebuilt,
         lost: { guesses: [], ...handle.state.lost },
       });
-      this.describeLog(lost.entries);
+      this.describeLog(logged.lost.entries);
+    } else {
+      handle.state = logged;
     }
     if (change.packs) await hideFromGit(handle, this.unsound);
     // With nothing taken as published, every file is compared.

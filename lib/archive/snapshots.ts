@@ -78,6 +78,11 @@ export async function openSnapshot(handle: Handle, at: number | Date | undefined
       remedy: seeLog,
     });
   }
+  if (!state.snapshot && state.lost.snapshots.length > 0) {
+    throw new PackvaultError("damaged", "every snapshot was lost to damage", {
+      remedy: "Run packvault archive to make a new one.",
+    });
+  }
   if (!state.snapshot)
     throw notFound("this archive has no whole snapshot yet", "Run packvault archive to finish the first.");
   const times = at instanceof Date ? await correctedTimes(handle) : new Map<number, string>();

@@ -1,12 +1,12 @@
 import { readFileSync } from "node:fs";
-import { openStage, simulate } from "./simulation/simulate.ts";
+import { faultInTurn, faultsTogether, openStage } from "./simulation/simulate.ts";
 
 let stage;
 beforeAll(async () => (stage = await openStage()));
 afterAll(() => stage.source.server.close());
 
 test.each([1, 2, 3, 4])("seed %i: every acknowledged snapshot survives every fault", async (seed) => {
-  expect(await simulate(stage, seed, { stride: 11 })).toBeGreaterThan(10);
+  expect(await faultInTurn(stage, seed, { stride: 11 })).toBeGreaterThan(10);
 });
 
 /** Holds packs back until their log entry is written: the wrong order. */
@@ -30,7 +30,7 @@ function packsLast(store) {
 }
 
 test("it catches a broken write order", async () => {
-  await expect(simulate({ ...stage, tamper: packsLast }, 1, { kinds: ["crash-after"] })).rejects.toThrow(
+  await expect(faultInTurn({ ...stage, tamper: packsLast }, 1, { kinds: ["crash-after"] })).rejects.toThrow(
     /fault {.*\.pack is missing/,
   );
 });

@@ -56,13 +56,18 @@ async function fetchWithGit(server, mirror, [url, ...depthFlags], refspecs: stri
   if (depthFlags.length > 0) {
     // fetch-pack applies a depth to every ref, but git fetch hands it only those that moved. Here all have.
     await fetch([...depthFlags, ...refspecs.map((refspec) => refspec.replace(":refs/", ":refs/unseen/"))]);
-    const input = mirror
-      .git("for-each-ref", "--format=delete %(refname)%00%00", "refs/unseen")
-      .replaceAll("\n", "");
-    git(mirror.dir, ["update-ref", "-z", "--stdin"], { input });
+    deleteRefs(mirror, "refs/unseen");
     dropAbsentShallows(mirror.dir);
   }
   await fetch([...(refspecs[0].includes("*") ? ["--prune"] : []), ...refspecs]);
+  // Git leaves an excluded ref as it was. Packvault takes it out, or no prune could drop its objects.
+  for (const refspec of refspecs)
+    if (refspec.startsWith("^")) deleteRefs(mirror, refspec.slice(1, -"/*".length));
+}
+
+function deleteRefs(mirror, prefix: string) {
+  const input = mirror.git("for-each-ref", "--format=delete %(refname)%00%00", prefix).replaceAll("\n", "");
+  git(mirror.dir, ["update-ref", "-z", "--stdin"], { input });
 }
 
 /**

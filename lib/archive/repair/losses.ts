@@ -1,9 +1,10 @@
 /** Works out afresh what the log has lost. No earlier verdict is taken on trust, since a file may have returned. */
-import type { Change, Lost } from "../format.ts";
+import type { Change } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { isGuess } from "../rewind/chain.ts";
 import { rewindLog } from "../rewind/views.ts";
-import { keptSnapshots } from "../snapshots.ts";
+import { keptSnapshots, type Passed } from "../snapshots.ts";
+import type { State } from "../state.ts";
 
 export interface Told {
   /** What lost entries changed, where that is certain and not yet recorded. */
@@ -28,13 +29,10 @@ export async function readLosses(handle: Handle, lostEntries: Iterable<number>):
   }
   const wasLost = new Set(lost.snapshots);
   const [untold, inferred]: [number[], number[]] = [[], []];
-  let { snapshot } = handle.state;
-  let isFirst = true;
-  for await (const { number, time, view, isInferred, isUndated } of keptSnapshots(handle)) {
-    // An entry that has returned may show that another snapshot is the latest.
-    if (isFirst && (isUndated ? number < (snapshot?.number ?? 0) : number !== snapshot?.number))
-      snapshot = { number, time };
-    isFirst = false;
+  let first: Passed | undefined;
+  for await (const passed of keptSnapshots(handle)) {
+    const { number, view, isInferred } = passed;
+    first ??= passed;
     if (!view) untold.push(number);
     else if (wasLost.has(number)) retried.push(number);
     if (view && isInferred) inferred.push(number);
@@ -46,10 +44,18 @@ export async function readLosses(handle: Handle, lostEntries: Iterable<number>):
   ]);
   handle.state = {
     ...handle.state,
-    snapshot,
+    snapshot: latestOf(handle.state, first, retried.length > 0),
     lost: { entries, snapshots, inferred: ascending(inferred), guesses: ascending(guesses) },
   };
   return { rebuilt: Object.keys(rebuilt).length > 0 ? rebuilt : undefined, retried: ascending(retried) };
+}
+
+/** An entry that has returned may show that another snapshot is the latest. `first` is the newest that the log gives. */
+function latestOf({ snapshot }: State, first: Passed | undefined, isAnyTold: boolean): State["snapshot"] {
+  if (!first || first.number === snapshot?.number) return snapshot;
+  // A lost entry above the latest snapshot is no snapshot. With none known, the prefix must not pass for a repository.
+  const isLatest = !first.isUndated || (snapshot ? first.number < snapshot.number : isAnyTold);
+  return isLatest ? { number: first.number, time: first.time } : snapshot;
 }
 
 /** Marks snapshots as lost in the state at hand, or as whole again. */
@@ -62,9 +68,9 @@ export function markLost(handle: Handle, numbers: readonly number[], areLost: bo
   handle.state = { ...state, lost: { guesses: [], ...state.lost, snapshots } };
 }
 
-export function isSameLoss(a: Lost, b: Lost): boolean {
-  const textOf = ({ entries, snapshots, inferred = [] }: Lost): string =>
-    JSON.stringify([entries, snapshots, inferred]);
+export function isSameLoss(a: State, b: State): boolean {
+  const textOf = ({ lost, snapshot }: State): string =>
+    JSON.stringify([lost.entries, lost.snapshots, lost.inferred ?? [], snapshot?.number]);
   return textOf(a) === textOf(b);
 }
 

@@ -1,17 +1,19 @@
 import assert from "node:assert/strict";
 import { hash } from "node:crypto";
-import { existsSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { lfsKey } from "../../../lib/archive/keys.ts";
 import { restore } from "../../../lib/archive/restore.ts";
-import { fsck, refsOf } from "../../support/git.ts";
+import { fsck, git, refsOf } from "../../support/git.ts";
 import { tempDir } from "../../support/temp.ts";
+import type { File } from "./memory-store.ts";
 import type { Source } from "./source.ts";
 
-/** Restores snapshots and has git check them. Git's verdict on the same bytes is asked for once. */
+/** Has stock git check restores and read packs. Git's verdict on the same bytes is asked for once. */
 export class Judge {
   restores = 0;
-  private readonly verdicts = new Map<string, number>();
+  private readonly verdicts = new Map<string, ReturnType<typeof refsOf>>();
+  private readonly contents = new Map<string, string[]>();
   private readonly dir = tempDir();
 
   constructor(private readonly source: Source) {}
@@ -20,33 +22,69 @@ export class Judge {
     return this.verdicts.size;
   }
 
-  /** The version of the source that a snapshot holds. */
-  async versionAt(at: number | undefined, options) {
+  /** Restores a snapshot, and tells the version of the source that it holds; -1 for none. */
+  async restore(at: number | Date | undefined, options) {
     const dir = join(this.dir, `${this.restores++}.git`);
+    let isInferred = false;
+    const report = ({ message }) => (isInferred ||= /between two lost/.test(message));
     try {
-      const { gaps } = await restore(this.source.url, dir, { ...options, at });
+      const { gaps, snapshot } = await restore(this.source.url, dir, { ...options, at, report, lfs: true });
       const digest = digestOf(dir);
       if (!this.verdicts.has(digest)) {
         fsck(dir);
-        const shown = JSON.stringify(refsOf(dir));
-        this.verdicts.set(
-          digest,
-          this.source.versions.findIndex((version) => JSON.stringify(version.shown) === shown),
-        );
+        this.verdicts.set(digest, refsOf(dir));
       }
-      const version = this.verdicts.get(digest);
-      assert(version >= 0, `snapshot ${at} is no state that the source ever had`);
-      for (const oid of this.source.versions[version].lfs) {
-        assert(
-          existsSync(join(dir, lfsKey(oid))) || gaps.length > 0,
-          `snapshot ${at} lacks an LFS object, and does not say so`,
-        );
-      }
-      return { version, gaps };
+      const { refs, head } = this.verdicts.get(digest);
+      const own = `${refs.filter((line) => !line.includes(" refs/lost-found/"))}`;
+      const version = this.source.versions.findIndex(({ shown }) => `${shown.refs}` === own);
+      const { shown, lfs = [] } = this.source.versions[version] ?? {};
+      const present = lfs.filter((oid) => existsSync(join(dir, lfsKey(oid))));
+      assertLfsTold(snapshot, lfs, present, gaps);
+      for (const oid of present) assert.equal(hash("sha256", readFileSync(join(dir, lfsKey(oid)))), oid);
+      return { snapshot, version, isHeadRight: head === shown?.head, isInferred, lfs: present };
     } finally {
       rmSync(dir, { recursive: true, force: true });
     }
   }
+
+  /** The ids of the git objects and LFS objects that these files can still supply. A damaged pack supplies none. */
+  supplyOf(files: Map<string, File>) {
+    const ids = [...files].flatMap(([key, file]) => {
+      if (key.endsWith(".pack")) return this.objectsIn(file);
+      return key.includes("/lfs/objects/") && key.endsWith(hash("sha256", file.data)) ? key.slice(-64) : [];
+    });
+    return new Set(ids);
+  }
+
+  private objectsIn({ data, version }: File) {
+    if (!this.contents.has(version)) {
+      writeFileSync(join(this.dir, "read.pack"), data);
+      let lines = [];
+      try {
+        git(this.dir, ["index-pack", "--no-rev-index", "read.pack"]);
+        lines = git(this.dir, ["show-index"], { input: readFileSync(join(this.dir, "read.idx")) }).split(
+          "\n",
+        );
+      } catch (error) {
+        if (!error.status) throw error;
+      }
+      rmSync(join(this.dir, "read.idx"), { force: true });
+      this.contents.set(
+        version,
+        lines.map((line) => line.split(" ")[1]),
+      );
+    }
+    return this.contents.get(version);
+  }
+}
+
+/** Each object that a restore lacks is named, or counted as skipped, and none that it has is named. */
+function assertLfsTold(snapshot: number, needed: string[], present: string[], gaps) {
+  const named = gaps.flatMap(({ oid }) => oid ?? []);
+  const skipped = gaps.find(({ kind }) => kind === "lfs-skipped")?.objects ?? 0;
+  const untold = needed.filter((oid) => !present.includes(oid) && !named.includes(oid));
+  assert(untold.length <= skipped, `snapshot ${snapshot} lacks LFS object ${untold[0]}, and does not say so`);
+  assert(!present.some((oid) => named.includes(oid)), `snapshot ${snapshot} names an LFS object that it has`);
 }
 
 /** Of all that git reads, apart from the packs' random names and the snapshot's number. */

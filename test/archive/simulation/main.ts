@@ -1,21 +1,28 @@
-// npm run simulate -- [schedules] [first seed] [kinds of fault at each request]
+// npm run simulate -- [schedules] [first seed] [together | in-turn]
 import { isolateEnvironment } from "../../support/environment.ts";
 import { removeTempDirs } from "../../support/temp.ts";
-import { openStage, simulate } from "./simulate.ts";
+import { faultInTurn, faultsTogether, openStage } from "./simulate.ts";
 
 isolateEnvironment();
-const [wanted = 10_000, firstSeed = 1, kindsEach = 1] = process.argv.slice(2).map(Number);
+const [wanted = 20_000, firstSeed = 1] = process.argv.slice(2, 4).map(Number);
+const simulate = process.argv[4] === "in-turn" ? faultInTurn : faultsTogether;
 const stage = await openStage();
+let [seed, done, failed] = [firstSeed, 0, 0];
+const summary = () =>
+  `seeds ${firstSeed} to ${seed - 1}: ${done} schedules passed and ${failed} failed, with ${stage.judge.restores} restores, of which git checked the ${stage.judge.fscks} distinct ones`;
 try {
-  for (let seed = firstSeed, done = 0; done < wanted; seed++) {
-    done += await simulate(stage, seed, { kindsEach });
-    console.log(
-      `seed ${seed}: ${done} schedules, ${stage.judge.restores} restores, ${stage.judge.fscks} distinct and checked by git`,
-    );
+  while (done < wanted && failed < 20) {
+    try {
+      done += await simulate(stage, seed++);
+    } catch (error) {
+      if (failed++ === 0) console.error(error.trace?.join("\n"), "\n", error.cause ?? error);
+      console.error(`FAILED ${error.message}`);
+      process.exitCode = 1;
+      if (wanted === 1) break;
+    }
+    if (seed % 100 === 0) console.log(summary());
   }
-} catch (error) {
-  console.error(error.trace?.join("\n"), "\n", error.message, "\n", error.cause ?? error);
-  process.exitCode = 1;
+  console.log(summary());
 } finally {
   await stage.source.server.close();
   removeTempDirs();

@@ -3,7 +3,11 @@ import { readFileSync } from "node:fs";
 import { Readable } from "node:stream";
 import type { Store } from "../../../lib/store/store.ts";
 
-type File = { data: Buffer; modified: Date; version: string };
+export type File = { data: Buffer; modified: Date; version: string };
+
+export function fileOf(data, modified: Date): File {
+  return { data: Buffer.from(data), modified, version: hash("md5", data) };
+}
 
 /** S3 as far as races can tell: atomic requests, and versions that depend on the content alone. */
 export class MemoryStore implements Store {
@@ -51,11 +55,7 @@ export class MemoryStore implements Store {
   }
 
   async write(key, data) {
-    this.files.set(this.prefix + key, {
-      data: Buffer.from(data),
-      modified: this.now(),
-      version: hash("md5", data),
-    });
+    this.files.set(this.prefix + key, fileOf(data, this.now()));
   }
 
   async create(key, data) {

@@ -1,198 +1,189 @@
-/** One schedule: a seeded round of concurrent work on one archive, with at most one fault, and its verdict. */
+/** One schedule: a seeded round of concurrent work on one archive, under some hazards, and its verdict. */
 import assert from "node:assert/strict";
 import { archive } from "../../../lib/archive/archive.ts";
 import { compact } from "../../../lib/archive/compact.ts";
-import { history } from "../../../lib/archive/history.ts";
-import { archiveKey } from "../../../lib/archive/location.ts";
 import { prune } from "../../../lib/archive/prune.ts";
+import { repair } from "../../../lib/archive/repair.ts";
 import { sweep } from "../../../lib/archive/sweep.ts";
 import { verify } from "../../../lib/archive/verify.ts";
 import { Random } from "../../support/random.ts";
+import { harm, openHoles } from "./harm.ts";
 import type { Judge } from "./judge.ts";
 import { MemoryStore } from "./memory-store.ts";
 import { type Actor, type Fault, Scheduler } from "./scheduler.ts";
 import type { Source } from "./source.ts";
+import { dayMs, type Story } from "./story.ts";
+import { assertTrue, Verdict } from "./verdict.ts";
 
-export const rounds = 5;
+export const rounds = 6;
 export const sourceVersions = 7 + 3 * rounds;
-const dayMs = 24 * 3600_000;
 
 export type Stage = { source: Source; judge: Judge; scratchDir: string; tamper?: (store) => unknown };
 
-/** Where a story stands between two rounds. */
-export type Moment = {
-  seed: number;
-  round: number;
-  nowMs: number;
-  version: number;
-  files: MemoryStore["files"];
-  /** For each snapshot that a run reported, the versions that the source had while that run lasted. */
-  acknowledged: { snapshot: number; from: number; to: number }[];
+export type Hazards = {
+  faults?: Fault[];
+  /** How many files are harmed before the round. */
+  harms?: number;
+  /** The chance that a process's clock is wrong. */
+  skew?: number;
 };
 
-export function opening(seed: number): Moment {
-  return {
-    seed,
-    round: 0,
-    nowMs: Date.UTC(2026, 0, 1),
-    version: seed % 6,
-    files: new Map(),
-    acknowledged: [],
-  };
-}
+const clockErrorsMs = [-365 * dayMs, -3 * dayMs, -3600_000, 3600_000, 3 * dayMs, 365 * dayMs];
 
 export class Schedule {
+  private readonly story: Story;
   private readonly random: Random;
-  private nowMs: number;
   private readonly store: MemoryStore;
   private readonly scheduler: Scheduler;
-  private readonly acknowledged: Moment["acknowledged"];
   private readonly published = new Map<string, number>();
-  /** Only LFS objects rest on the grace period. Without them, packs must be safe with none. */
-  private readonly settings: { lfs: boolean; graceMs: number };
 
   constructor(
     private readonly stage: Stage,
-    private readonly start: Moment,
-    private readonly fault?: Fault,
+    start: Story,
+    private readonly hazards: Hazards = {},
   ) {
-    this.random = new Random(start.seed * 100 + start.round);
-    this.nowMs = start.nowMs;
-    this.store = new MemoryStore(new Map(start.files), () => new Date(this.nowMs));
-    this.acknowledged = [...start.acknowledged];
-    this.settings = start.seed % 2 ? { lfs: true, graceMs: dayMs } : { lfs: false, graceMs: 0 };
+    const story = (this.story = start.copy());
+    this.random = new Random(story.seed * 100 + story.round);
+    this.store = new MemoryStore(story.files, () => new Date(story.nowMs));
     const order = new Random(this.random.int(2 ** 31));
-    this.scheduler = new Scheduler(this.store, order, fault, () => this.assertPublishedAdvances());
+    this.scheduler = new Scheduler(this.store, order, hazards.faults ?? [], () => this.afterRequest());
   }
 
   /** Returns where the round left the story, and its store requests: the places for a fault. */
   async run() {
-    const { random, start, stage } = this;
-    const upkeep =
-      start.round === 0 ? [] : [this.compactor, this.pruner(1 + random.int(2)), this.sweeper, this.restorer];
-    const others = Array.from({ length: start.round === 0 ? 1 : 2 }, () =>
-      random.pick([this.archiver(random.chance(0.3)), ...upkeep]),
-    );
-    stage.source.current = start.version;
+    const { random, story, stage, scheduler } = this;
     try {
-      await this.scheduler.run([
-        this.archiver(random.chance(0.2)),
-        this.pusher(1 + random.int(3)),
-        ...others,
-      ]);
-      const end: Moment = {
-        ...start,
-        round: start.round + 1,
-        nowMs: this.nowMs + random.pick([1000, 2 * dayMs]),
-        version: stage.source.current,
-        files: new Map(this.store.files),
-        acknowledged: this.acknowledged,
-      };
-      await this.judge();
-      return { end, requests: this.scheduler.requests };
+      scheduler.trace.push(...harm(story, random, this.hazards.harms ?? 0));
+      const supply = stage.judge.supplyOf(story.files);
+      stage.source.current = story.version;
+      stage.source.isGone = false;
+      await scheduler.run(this.cast());
+      story.version = stage.source.current;
+      story.keptFrom = Math.max(
+        story.keptFrom,
+        ...[...story.entries.values()].map(({ keptFrom }) => keptFrom ?? 1),
+      );
+      story.earlier.push(new Map(story.files));
+      await new Verdict(stage, story, random).reach(supply);
+      story.nowMs += random.pick([1000, 2 * dayMs]);
+      story.round++;
+      return { end: story, requests: scheduler.requests, trace: scheduler.trace };
     } catch (error) {
-      const story = `seed ${start.seed}, round ${start.round}, fault ${JSON.stringify(this.fault)}`;
-      throw Object.assign(new Error(`${story}: ${error.message}`, { cause: error }), {
-        trace: this.scheduler.trace,
+      const place = `seed ${story.seed}, round ${story.round}, ${JSON.stringify(this.hazards)}`;
+      throw Object.assign(new Error(`${place}: ${error.message}`, { cause: error }), {
+        trace: scheduler.trace,
+        story,
       });
     }
   }
 
-  private options(store) {
-    const { scratchDir, tamper } = this.stage;
-    return {
-      ...this.settings,
-      store: tamper?.(store) ?? store,
-      scratchDir,
-      retryDelayMs: 0,
-      now: () => new Date(this.nowMs),
+  private cast() {
+    const { random, story } = this;
+    const upkeep = [compact, sweep, verify, repair].map((work) => () => this.actor(work));
+    const roles = [
+      () => this.archiver(random.chance(0.3)),
+      ...(story.round === 0
+        ? []
+        : [...upkeep, () => this.pruner(random.pick([1, 2, 4, 1000])), () => this.restorer()]),
+    ];
+    const others = Array.from({ length: story.round === 0 ? 1 : 2 }, () => random.pick(roles)());
+    if (story.isHarmed && random.chance(0.6)) others.push(this.repairer());
+    return [this.archiver(random.chance(0.2)), this.pusher(1 + random.int(3)), ...others];
+  }
+
+  /** A process that does `work` by its own clock. */
+  private actor(work): Actor {
+    const { stage, story, random, hazards } = this;
+    const errorMs = random.chance(hazards.skew ?? 0) ? random.pick(clockErrorsMs) : 0;
+    return async ({ store, turn }) => {
+      const options = {
+        ...story.settings,
+        store: stage.tamper?.(store) ?? store,
+        scratchDir: stage.scratchDir,
+        retryDelayMs: 0,
+        credentials: turn,
+        now: () => new Date(story.nowMs + errorMs),
+      };
+      await work(stage.source.url, options).catch((error) => {
+        // A first run may have died, and a prune may expire what a restore was reading.
+        if (error.code !== "not-found" && !(error.code === "damaged" && story.isHarmed)) throw error;
+      });
     };
   }
 
-  private readonly pusher =
-    (pushes: number): Actor =>
-    async ({ turn }) => {
+  private pusher(pushes: number): Actor {
+    return async ({ turn }) => {
       for (let push = 0; push < pushes; push++) {
         // Idle turns spread the pushes over the other processes' work.
         for (let idle = 0; idle < 6; idle++) await turn();
         this.stage.source.current++;
       }
     };
-
-  private readonly archiver =
-    (inSteps: boolean): Actor =>
-    async ({ store, turn }) => {
-      const { source } = this.stage;
-      const from = source.current;
-      const options = { ...this.options(store), credentials: turn, maxPackBytes: inSteps ? 5000 : undefined };
-      const { snapshot } = await archive(source.url, options);
-      this.acknowledged.push({ snapshot, from, to: source.current });
-    };
-
-  private readonly upkeep =
-    (work): Actor =>
-    ({ store }) =>
-      work(this.stage.source.url, this.options(store)).catch((error) => {
-        // A first run may have died, and a prune may expire what a restore was reading.
-        if (error.code !== "not-found") throw error;
-      });
-
-  private readonly compactor = this.upkeep(compact);
-  private readonly sweeper = this.upkeep(sweep);
-  private readonly pruner = (keepLast) => this.upkeep((url, options) => prune(url, { ...options, keepLast }));
-  private readonly restorer = this.upkeep((_, options) => this.stage.judge.versionAt(undefined, options));
-
-  private assertPublishedAdvances() {
-    for (const [key, pattern] of [
-      ["packed-refs", /snapshot-(\d+)/],
-      ["manifest.json", /"entry": (\d+)/],
-    ] as const) {
-      const text = this.store.files
-        .get(`${archiveKey(this.stage.source.url)}/${key}`)
-        ?.data.toString("latin1", 0, 400);
-      const number = Number(pattern.exec(text)?.[1] ?? 0);
-      assert(number >= (this.published.get(key) ?? 0), `${key} went back in time`);
-      this.published.set(key, number);
-    }
   }
 
-  private async judge() {
-    const { source, judge } = this.stage;
-    const options = { ...this.options(this.store), store: this.store };
-    // A first run may have died before its first entry.
-    const isEmpty =
-      this.acknowledged.length === 0 && ![...this.store.files.keys()].some((key) => key.includes("/log/"));
-    const { snapshots } = isEmpty ? { snapshots: [] } : await history(source.url, options);
-    const versions = new Map<number, number>();
-    for (const { snapshot } of snapshots.filter(({ expired }) => !expired).reverse()) {
-      const { version } = await judge.versionAt(snapshot, options);
-      assert(
-        [...versions.values()].every((earlier) => earlier < version),
-        `snapshot ${snapshot} went back in time`,
-      );
-      versions.set(snapshot, version);
-    }
-    for (const { snapshot, from, to } of this.acknowledged) {
-      const logged = snapshots.find((each) => each.snapshot === snapshot);
-      assert(logged, `snapshot ${snapshot} was acknowledged, and is not in the log`);
-      const version = versions.get(snapshot);
-      assert(
-        logged.expired || (from <= version && version <= to),
-        `snapshot ${snapshot} is not what its run saw`,
-      );
-    }
+  private archiver(inSteps: boolean) {
+    const { versions } = this.stage.source;
+    return this.actor(async (url, options) => {
+      const listed = [];
+      const onSelected = (refs) =>
+        listed.push(versions.findIndex(({ clock }) => refs.some(({ id }) => id === clock)));
+      const { snapshot, gaps } = await archive(url, {
+        ...options,
+        onSelected,
+        maxPackBytes: inSteps ? 5000 : undefined,
+      }).catch((error) => {
+        throw error.code === "not-found" ? new Error(error.message) : error;
+      });
+      // A run reports the latest snapshot, which another run may have made since its own.
+      const { refs = {}, kind } = this.story.entries.get(snapshot) ?? {};
+      const clock = kind === "snapshot" && refs["refs/heads/clock"]?.new;
+      const version = clock ? versions.findIndex((each) => each.clock === clock) : listed.at(-1);
+      assert(version >= listed.at(-1), `snapshot ${snapshot} is older than what its run listed`);
+      const lfs = options.lfs
+        ? versions[version].lfs.filter((oid) => gaps.every((gap) => gap.oid !== oid))
+        : [];
+      this.story.acknowledged.push({ snapshot, version, lfs });
+    });
+  }
 
-    // The next run must set right whatever a fault left, and a sweep must then leave only what is needed.
-    this.nowMs += 2 * dayMs;
-    source.current++;
-    await archive(source.url, options);
-    this.nowMs += 2 * dayMs;
-    await sweep(source.url, options);
-    const { problems, checked, gaps } = await verify(source.url, options);
-    assert.deepEqual([...problems, ...gaps.filter(({ kind }) => kind === "lfs")], []);
-    assert.equal(
-      [...this.store.files.keys()].filter((key) => key.includes("/objects/pack/")).length,
-      3 * checked.packs,
-    );
+  private pruner(keepLast: number) {
+    return this.actor((url, options) => prune(url, { ...options, keepLast }));
+  }
+
+  private restorer() {
+    return this.actor(async (_, options) => {
+      const before = [...this.story.acknowledged];
+      assertTrue(this.story, undefined, await this.stage.judge.restore(undefined, options), before);
+    });
+  }
+
+  /** A repair that finishes with one entry lost, and the manifest above it, has seen both of its sides. */
+  private repairer() {
+    const { story } = this;
+    const [hole, ...others] = openHoles(story);
+    const isMendable =
+      hole &&
+      others.length === 0 &&
+      story.holes.at(-1) <= story.claimOf("manifest.json") &&
+      story.untold.size === 0;
+    return this.actor(async (url, options) => {
+      await repair(url, options);
+      const repairs = [...story.entries].filter(([number, { kind }]) => kind === "repair" && number > hole);
+      if (isMendable)
+        story.menders.set(
+          hole,
+          repairs.map(([number]) => number),
+        );
+    });
+  }
+
+  private afterRequest() {
+    const { story, published } = this;
+    story.nowMs++;
+    for (const name of story.isHarmed ? [] : (["packed-refs", "manifest.json"] as const)) {
+      const number = story.claimOf(name);
+      assert(number >= (published.get(name) ?? 0), `${name} went back in time`);
+      published.set(name, number);
+    }
   }
 }

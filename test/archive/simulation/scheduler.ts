@@ -43,11 +43,11 @@ export class Scheduler {
   constructor(
     private readonly store: Store,
     private readonly random: Random,
-    private readonly fault: Fault | undefined,
+    private readonly faults: readonly Fault[],
     private readonly afterEach: () => void,
   ) {}
 
-  /** Throws what an actor threw, unless that actor met the fault. */
+  /** Throws what an actor threw, unless that actor met a fault. */
   async run(actors: Actor[]) {
     const failures = [];
     const late: Request[] = [];
@@ -84,8 +84,8 @@ export class Scheduler {
   private async serve(process: Process, name: number, late: Request[]) {
     const request = process.waiting[0];
     const { call, perform, resolve, reject } = request;
-    const kind =
-      call && !request.isDelayed && this.requests++ === this.fault?.at ? this.fault.kind : undefined;
+    const nth = call && !request.isDelayed ? this.requests++ : -1;
+    const kind = this.faults.find(({ at }) => at === nth)?.kind;
     this.trace.push(`${name} ${call ? `${call.method} ${call.key}` : "source"} ${kind ?? ""}`);
     if (kind === "delayed") return void (request.isDelayed = true);
     process.waiting.shift();

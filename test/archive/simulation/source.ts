@@ -10,8 +10,13 @@ import { tempDir } from "../../support/temp.ts";
  * come and go. Git's own backend answers for each, and its answers are kept, since they recur.
  */
 export class Source {
-  readonly versions: { dir: string; shown: ReturnType<typeof refsOf>; lfs: string[] }[] = [];
+  readonly versions: { shown: ReturnType<typeof refsOf>; clock: string; objects: string[]; lfs: string[] }[] =
+    [];
   current = 0;
+  /** The repository answers 404, as if deleted. */
+  isGone = false;
+  /** An LFS object that has a pointer, and that the server never had. */
+  neverUploaded = "";
   url = "";
 
   private constructor(readonly server: GitServer) {}
@@ -24,6 +29,7 @@ export class Source {
     const answers = new Map();
     self.server.options.intercept = async (request, next) => {
       self.server.clearLog();
+      if (self.isGone) return { status: 404 };
       if (request.path.includes("/info/lfs/")) return;
       const path = request.path.replace("demo.git", `${self.current}.git`);
       const key = `${path} ${request.body}`;
@@ -40,10 +46,14 @@ export class Source {
   private live(length: number) {
     const random = new Random(1);
     const repository = new TestRepository();
-    const video = this.server.lfs.add("a video");
+    const media = Object.fromEntries(
+      ["a.mp4", "b.png", "c.wav", "d.psd"].map((name) => [name, this.server.lfs.add(name)]),
+    );
+    this.server.lfs.objects.delete((this.neverUploaded = media["d.psd"].oid));
+    const pointers = (...names) => Object.fromEntries(names.map((name) => [name, media[name].text]));
     const [root] = repository.commitAll([{}, {}]);
     const events = [
-      () => repository.commit({ files: { "a.mp4": video.text } }),
+      () => repository.commit({ files: pointers("a.mp4", "b.png") }),
       () =>
         repository.git(
           "tag",
@@ -52,9 +62,9 @@ export class Source {
           "-m",
           "release",
           "v1",
-          repository.commit({ ref: "refs/heads/dev", parents: [root] }),
+          repository.commit({ ref: "refs/heads/dev", parents: [root], files: pointers("c.wav") }),
         ),
-      () => repository.commit({ parents: [root] }),
+      () => repository.commit({ parents: [root], files: pointers("d.psd") }),
       () => repository.git("symbolic-ref", "HEAD", "refs/heads/dev"),
       () => repository.commitAll(Array.from({ length: 4 }, () => ({ files: { noise: random.bytes(1500) } }))),
       () => repository.git("symbolic-ref", "HEAD", "refs/heads/main") + repository.git("branch", "-D", "dev"),
@@ -62,13 +72,15 @@ export class Source {
     for (let version = 0; version < length; version++) {
       events[version % events.length]();
       // No two versions are alike, so a restore tells which one it holds.
-      repository.commit({ ref: "refs/heads/clock", parents: [] });
+      const clock = repository.commit({ ref: "refs/heads/clock", parents: [] });
       repository.prune();
       const dir = join(tempDir(), "version.git");
       cpSync(repository.dir, dir, { recursive: true });
       this.server.serve(dir, `acme/${version}.git`);
-      const lfs = repository.git("rev-list", "--objects", "--all").includes("a.mp4") ? [video.oid] : [];
-      this.versions.push({ dir, shown: refsOf(dir), lfs });
+      const lines = repository.git("rev-list", "--objects", "--all").split("\n");
+      const listed = lines.map((line) => line.split(" "));
+      const lfs = listed.flatMap(([, path]) => media[path]?.oid ?? []);
+      this.versions.push({ shown: refsOf(dir), clock, objects: listed.map(([id]) => id), lfs });
     }
   }
 }
