@@ -122,9 +122,6 @@ class Archiver {
       // A source that was shallow may have its history back, with no ref moved.
       const mayDeepen = listing.canDeepen && !request.deepen && handle.state.shallowSource.length > 0;
       if (!this.isCurrent(selection) || handle.state.progress || mayDeepen) {
-        // An archive without packs needs no rescan: each pack is searched for LFS pointers as it arrives.
-        if (handle.state.packs.length === 0)
-          await saveStatus(handle, this.status, () => ({ pointersScanned: true }));
         const { takeSnapshot } = await import("./fetch/snapshot.ts");
         await takeSnapshot(
           { handle, repository, options, remote, listing, attempts, tally },

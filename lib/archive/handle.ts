@@ -87,11 +87,18 @@ export class Handle {
     this.isGuessed = false;
   }
 
-  /** Loads an archive that must exist, and makes sure that no entry hides behind a missing one. */
-  async loadExisting(): Promise<void> {
+  /**
+   * Loads an archive that must exist, and makes sure that no entry is missing from the end of its log.
+   * A restore goes on with a warning if the store will not give one of the files that tell.
+   */
+  async loadExisting({ isRestore = false } = {}): Promise<void> {
     await this.load();
     if (this.state.entry === 0) throw await this.absence();
-    const last = await lastWitnessedEntry(this.store, this.state);
+    const last = await lastWitnessedEntry(this.store, this.state, (error) => {
+      if (!isRestore || !hasCode(error, "store") || error.retryable) throw error;
+      this.warn(`A lost end of the log might go unnoticed: ${error.message}`);
+      return 0;
+    });
     if (isFarAhead(this.state.entry, last)) throw damaged(`${manifestKey} is far ahead of the log`);
     await this.assertReaches(last);
     this.isEndChecked = true;

@@ -38,7 +38,7 @@ export async function withSnapshot<T>(
   at: RestoreOptions["at"],
   work: (snapshot: Opened) => Promise<T>,
 ): Promise<T> {
-  await handle.loadExisting();
+  await handle.loadExisting({ isRestore: true });
   const { snapshot, lost } = handle.state;
   if (at === undefined && snapshot && lost.snapshots.some((number) => number > snapshot.number))
     handle.warn(`What came after snapshot ${snapshot.number} was lost to damage`);

@@ -7,12 +7,21 @@ import type { ArchiveStatus } from "./results.ts";
 import type { State } from "./state.ts";
 import { StatusFile } from "./status.ts";
 
-/** The last entry that is known to have been written, whether or not it is still there. */
-export async function lastWitnessedEntry(store: Store, known?: State): Promise<number> {
+/**
+ * The last entry that is known to have been written, whether or not it is still there. `onUnread` may let it go on
+ * without a file that the store will not give.
+ */
+export async function lastWitnessedEntry(
+  store: Store,
+  known?: State,
+  onUnread?: (error: unknown) => number,
+): Promise<number> {
   // These are written after their entry, so they are read before the log.
-  const [byRefs, status] = await Promise.all([entryInPackedRefs(store, known), new StatusFile(store).read()]);
+  const claims = await Promise.all([
+    entryInPackedRefs(store, known).catch(onUnread),
+    new StatusFile(store).read().then(entryInStatus, onUnread),
+  ]);
   const listed = await lastEntryNumber(store);
-  const claims = [byRefs, entryInStatus(status)];
   return Math.max(
     listed,
     ...claims.filter((claim) => !isFarAhead(claim, Math.max(listed, known?.entry ?? 0))),

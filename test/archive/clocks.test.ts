@@ -4,7 +4,7 @@ import { history } from "../../lib/archive/history.ts";
 import { entryKey } from "../../lib/archive/keys.ts";
 import { prune } from "../../lib/archive/prune.ts";
 import { verify } from "../../lib/archive/verify.ts";
-import { dayMs, inDays, World } from "./world.ts";
+import { dayMs, inDays, warningsTo, World } from "./world.ts";
 
 /** One snapshot a day up to yesterday. `errors` are how many days each writer's clock is ahead. */
 async function daily(errors: number[], { isCopy = false } = {}) {
@@ -63,7 +63,7 @@ test("a restore by time says when the latest snapshot is dated in the future", a
   const warnings = [];
   await world.restore({
     at: new Date(),
-    report: ({ kind, message }) => kind === "warning" && warnings.push(message),
+    ...warningsTo(warnings),
   });
   expect(warnings).toEqual([expect.stringContaining("a clock is wrong")]);
 });

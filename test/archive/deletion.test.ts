@@ -11,7 +11,7 @@ import { verify } from "../../lib/archive/verify.ts";
 import { PackvaultError } from "../../lib/base/errors.ts";
 import { Random } from "../support/random.ts";
 import { counted, watched } from "./watched-store.ts";
-import { inDays, World } from "./world.ts";
+import { inDays, warningsTo, World } from "./world.ts";
 
 const later = (world, options = {}) => ({ ...world.options, now: inDays(2), ...options });
 const loseSource = (world) => (world.server.options.intercept = () => ({ status: 404 }));
@@ -125,7 +125,7 @@ test.each([true, false])(
     if (!hasIdx) world.takeAway(pack.replace(/pack$/, "idx"));
 
     const warnings = [];
-    const report = ({ kind, message }) => kind === "warning" && warnings.push(message);
+    const { report } = warningsTo(warnings);
     const { swept } = await prune(world.url, later(world, { keepLast: 1, report }));
     expect(swept).toMatchObject({ deleted: [], unaccounted: expect.arrayContaining([pack]) });
     expect(warnings).toEqual([expect.stringMatching(/cannot account for.*packvault repair/)]);

@@ -9,7 +9,7 @@ import { verify } from "../../lib/archive/verify.ts";
 import { PackvaultError } from "../../lib/base/errors.ts";
 import { pointerForms } from "../support/lfs-pointers.ts";
 import { counted, watched } from "./watched-store.ts";
-import { World } from "./world.ts";
+import { warningsTo, World } from "./world.ts";
 
 const contents = ["first", "second", "third"];
 const overlooked = pointerForms["an extension before the version"];
@@ -126,9 +126,10 @@ test("damaged packs are named, hold up no others, and are searched once they are
   const copies = [flipped, lost].map((key) => [join(world.dir, key), readFileSync(join(world.dir, key))]);
   world.corrupt(flipped);
   rmSync(join(world.dir, lost));
-  const { warnings, received } = await world.archive();
+  const warnings = [];
+  await expect(world.archive(warningsTo(warnings))).rejects.toThrow(`${lost} is missing`);
   for (const key of [flipped, lost]) expect(warnings).toContainEqual(expect.stringContaining(key));
-  expect([received.lfsObjects, mark().length]).toEqual([1, 1]);
+  expect(mark()).toHaveLength(1);
   for (const [path, data] of copies) writeFileSync(path, data);
   await world.archive();
   expect([mark(), await restored()]).toEqual([true, contents]);

@@ -7,7 +7,7 @@ import { repair } from "../../lib/archive/repair.ts";
 import { verify } from "../../lib/archive/verify.ts";
 import { archiveKey } from "../../lib/archive/location.ts";
 import { refsOf } from "../support/git.ts";
-import { inDays, World } from "./world.ts";
+import { inDays, warningsTo, World } from "./world.ts";
 
 const mend = (world) => repair(world.url, world.options);
 const pruneAll = (world, keepLast) =>
@@ -64,7 +64,7 @@ describe("two lost entries", () => {
     const warnings = [];
     await world.restore({
       at: 3,
-      report: ({ kind, message }) => kind === "warning" && warnings.push(message),
+      ...warningsTo(warnings),
     });
     expect(warnings).toEqual([expect.stringContaining("between two lost log entries")]);
     await pruneAll(world, 1);

@@ -7,7 +7,7 @@ import { verify } from "../../lib/archive/verify.ts";
 import { PackvaultError } from "../../lib/base/errors.ts";
 import { Random } from "../support/random.ts";
 import { watched } from "./watched-store.ts";
-import { inDays, World } from "./world.ts";
+import { inDays, warningsTo, World } from "./world.ts";
 
 const blocks = (bytes) => Math.ceil(bytes / 4096);
 const noise = (seed) => new Random(seed).bytes(100_000);
@@ -41,7 +41,7 @@ test("a full store verifies, and says that it could not record that", async () =
   const world = await World.start();
   await world.advance();
   const warnings = [];
-  const report = ({ kind, message }) => kind === "warning" && warnings.push(message);
+  const { report } = warningsTo(warnings);
   expect((await verify(world.url, full(world, { report }))).status).toBe("ok");
   expect(warnings).toEqual([expect.stringContaining("not recorded")]);
 });
@@ -98,7 +98,7 @@ test("compact says that the scratch disk is too small, and not that there is not
   );
   await world.advanceBy(2);
   const warnings = [];
-  const report = ({ kind, message }) => kind === "warning" && warnings.push(message);
+  const { report } = warningsTo(warnings);
   expect((await compact(world.url, { ...options, report })).status).toBe("compacted");
   expect(warnings).toEqual([expect.stringContaining("Some packs stay apart")]);
 });

@@ -5,9 +5,17 @@ let stage;
 beforeAll(async () => (stage = await openStage()));
 afterAll(() => stage.source.server.close());
 
-test.each([1, 2, 3, 4])("seed %i: every acknowledged snapshot survives every fault", async (seed) => {
-  expect(await faultInTurn(stage, seed, { stride: 11 })).toBeGreaterThan(10);
+test.each([1, 2])("seed %i: every acknowledged snapshot survives each fault in turn", async (seed) => {
+  expect(await faultInTurn(stage, seed, { stride: 17 })).toBeGreaterThan(10);
 });
+
+test.each([1, 11, 21])(
+  "ten seeds from %i: faults together cost only what no stored byte can supply",
+  async (first) => {
+    for (let seed = first; seed < first + 10; seed++)
+      expect(await faultsTogether(stage, seed)).toBeGreaterThan(0);
+  },
+);
 
 /** Holds packs back until their log entry is written: the wrong order. */
 function packsLast(store) {

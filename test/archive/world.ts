@@ -14,6 +14,11 @@ afterEach(() => Promise.all(servers.splice(0).map((server) => server.close())));
 export const dayMs = 24 * 3600_000;
 export const inDays = (days) => () => new Date(Date.now() + days * dayMs);
 
+/** Options that collect an operation's warnings. */
+export const warningsTo = (warnings: string[]) => ({
+  report: ({ kind, message }) => kind === "warning" && warnings.push(message),
+});
+
 export const allowFilter = { config: { "uploadpack.allowFilter": "true" } };
 
 /** A source behind git's own backend, and a directory store for its archive. */

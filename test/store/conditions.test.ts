@@ -1,4 +1,5 @@
 // S3 services that get conditional writes wrong.
+import { readStatus } from "../../lib/archive/status.ts";
 import { archive } from "../../lib/archive/archive.ts";
 import { archiveKey, listArchives } from "../../lib/archive/location.ts";
 import { readStatus } from "../../lib/archive/status.ts";
@@ -37,11 +38,12 @@ describe("a service that ignores If-None-Match", () => {
     message: expect.stringMatching(/ignores If-None-Match/),
   };
 
-  test("is refused, and nothing is left in it", async () => {
+  test("is refused, and is left with only the status that says so", async () => {
     const { s3, url, store } = await setUp({ ignoresIfNoneMatch: true });
     for (let run = 0; run < 2; run++) await expect(archive(url, { store })).rejects.toMatchObject(refused);
-    expect([...s3.objects.keys()]).toEqual([]);
-    expect(s3.writesTo("")).toHaveLength(2);
+    expect([...s3.objects.keys()]).toEqual([expect.stringMatching(/status.json$/)]);
+    expect((await readStatus(store, url)).lastError.code).toBe(refused.code);
+    expect(s3.writesTo("write-probe")).toHaveLength(2);
   });
 
   test("is refused to a role that may not delete, and the status says why", async () => {

@@ -30,10 +30,17 @@ export class Attempts {
     await saveStatus(this.handle, this.file, () => ({ fetching: this.marker(this.handle.scratch.name) }));
   }
 
-  /** Call it before a pack is stored. If this run dies before the first entry, the next must not see a lost log. */
+  /**
+   * Call it before a pack is stored. If this run dies before the first entry, the next must not see a lost log.
+   * An archive without packs also needs no rescan, since each is searched for LFS pointers as it arrives.
+   */
   async announcePack(): Promise<void> {
-    if (this.handle.state.entry > 0) return;
-    await saveStatus(this.handle, this.file, ({ summary }) => (summary ? {} : { awaitsFirstEntry: true }));
+    const { handle } = this;
+    if (handle.state.packs.length > 0) return;
+    await saveStatus(handle, this.file, ({ summary }) => ({
+      pointersScanned: true,
+      ...(handle.state.entry === 0 && !summary && { awaitsFirstEntry: true }),
+    }));
   }
 
   async noteProgress(): Promise<void> {
