@@ -1,11 +1,13 @@
 /** Reads from an archive's log what its alerts need. */
 import { history } from "../archive/history.ts";
+import { entryKey } from "../archive/keys.ts";
 import { archiveKey } from "../archive/location.ts";
 import { loadState } from "../archive/manifest.ts";
 import { dropsHistory } from "../archive/ref-changes.ts";
 import type { ArchiveResult, Snapshot } from "../archive/results.ts";
 import { messageOf } from "../base/errors.ts";
 import type { Report } from "../base/events.ts";
+import { secondMs } from "../base/quantities.ts";
 import type { Store } from "../store/store.ts";
 import { type Alert, lossAlerts } from "./alerts.ts";
 import { branchOf, defaultBranchesOf } from "./default-branches.ts";
@@ -15,6 +17,13 @@ import { branchesAndTagsBefore, type Changed, counted, isBranchOrTag, lossesOf }
 const maxMissed = 10;
 /** How many snapshots are searched for the last good one. */
 const maxSearched = 100;
+/** S3 gives a file's time in whole seconds. */
+const storeTickMs = secondMs;
+
+interface Span {
+  sinceMs: number;
+  untilMs: number;
+}
 
 /** The alerts that a run's own snapshot calls for. Only a rewrite or a deletion costs a look at the log. */
 export async function alertsOfRun(
@@ -50,7 +59,7 @@ export async function alertsOfRun(
 }
 
 /**
- * The alerts that recent snapshots with a time in this span call for. A log that cannot be read is for the
+ * The alerts that recent snapshots written in this span call for. A log that cannot be read is for the
  * run itself to report.
  */
 export function alertsSince(
@@ -59,19 +68,17 @@ export function alertsSince(
   sinceMs: number,
   untilMs = Infinity,
 ): Promise<Alert[]> {
-  // Each snapshot is judged by its own time, since times need not rise.
-  const isDue = (snapshot: Snapshot): boolean =>
-    Date.parse(snapshot.time) >= sinceMs && Date.parse(snapshot.time) <= untilMs && mayHaveLosses(snapshot);
-  return readAlerts(name, store, isDue).catch(() => []);
+  return readAlerts(name, store, { sinceMs, untilMs }).catch(() => []);
 }
 
-async function readAlerts(
-  name: string,
-  store: Store,
-  isDue: (snapshot: Snapshot) => boolean,
-): Promise<Alert[]> {
-  if (!(await history(name, { store, limit: maxMissed })).snapshots.some(isDue)) return [];
+async function readAlerts(name: string, store: Store, span: Span): Promise<Alert[]> {
   const prefix = store.at(archiveKey(name));
+  const due = new Set<number>();
+  // Each snapshot is judged by itself, since times need not rise.
+  for (const recent of (await history(name, { store, limit: maxMissed })).snapshots) {
+    if (mayHaveLosses(recent) && (await isWrittenIn(span, recent, prefix))) due.add(recent.snapshot);
+  }
+  if (due.size === 0) return [];
   const { entry, head, refs, shallow } = (await loadState(prefix)).state;
   const { repository, snapshots } = await history(name, { store, limit: maxSearched });
   const context = {
@@ -82,13 +89,27 @@ async function readAlerts(
     snapshots.filter(({ snapshot }) => snapshot <= entry),
     [...refs.keys()].filter(isBranchOrTag).length,
   );
-  return all
-    .slice(0, maxMissed)
-    .flatMap((snapshot, nth) =>
-      isDue(snapshot)
-        ? lossAlerts(snapshot, all.slice(nth + 1), context, { repository, store: store.location })
-        : [],
-    );
+  return all.flatMap((each, nth) =>
+    due.has(each.snapshot)
+      ? lossAlerts(each, all.slice(nth + 1), context, { repository, store: store.location })
+      : [],
+  );
+}
+
+/**
+ * Judges by the writer's clock, and also by the store's where the two disagree. The log alone cannot show a slow
+ * clock whose time is still later than the entry before.
+ */
+async function isWrittenIn(
+  { sinceMs, untilMs }: Span,
+  { snapshot, time }: Snapshot,
+  prefix: Store,
+): Promise<boolean> {
+  const recordedMs = Date.parse(time);
+  if (sinceMs <= recordedMs && recordedMs <= untilMs) return true;
+  const storedMs = (await prefix.stat(entryKey(snapshot)))?.modified.getTime() ?? recordedMs;
+  if (Math.abs(storedMs - recordedMs) < storeTickMs) return false;
+  return sinceMs < storedMs + storeTickMs && storedMs <= untilMs;
 }
 
 function mayHaveLosses({ changes }: Pick<Snapshot, "changes">): boolean {

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { prune } from "../../lib/archive/prune.ts";
 import { alertsSince } from "../../lib/fleet/alerts-since.ts";
 import { sync } from "../../lib/fleet/sync.ts";
+import { watched } from "../archive/watched-store.ts";
 import { World } from "../archive/world.ts";
 import { refsOf } from "../support/git.ts";
 import { settingsOf } from "./support/settings.ts";
@@ -197,4 +198,24 @@ test("missed alerts are judged by each snapshot's own state, whatever later ones
   expect(await alertsSince(world.url, world.store, sinceMs)).toMatchObject([
     { kind: "rewrite", lastGoodSnapshot: 1 },
   ]);
+});
+
+test.each([
+  ["an hour slow, so that times still rise", -3600_000],
+  ["two years slow", -2 * yearMs],
+])("a missed alert is found though its writer's clock was %s", async (_clock, offsetMs) => {
+  await world.archive({ now: () => new Date(Date.now() - yearMs) });
+  const sinceMs = Date.now();
+  rewrite();
+  await world.archive({ now: () => new Date(Date.now() + offsetMs) });
+  // S3 gives whole seconds.
+  const store = watched(world.store, async ({ method }, perform) => {
+    const result = await perform();
+    if (method === "stat") result?.modified.setMilliseconds(0);
+    return result;
+  });
+  expect(await alertsSince(world.url, store, sinceMs)).toMatchObject([
+    { kind: "rewrite", lastGoodSnapshot: 1 },
+  ]);
+  expect(await alertsSince(world.url, store, Date.now() + 2000)).toEqual([]);
 });
