@@ -7,7 +7,17 @@ Metadata:
     ParameterGroups:
       - Label: { default: What to archive }
         Parameters:
-          [Sources, Token, TokenSecretArn, Config, SecretPrefix, CodeCommitArn, ScheduleMinutes, Webhook]
+          [
+            Sources,
+            Token,
+            TokenSecretArn,
+            Config,
+            SecretPrefix,
+            CodeCommitArn,
+            LfsHosts,
+            ScheduleMinutes,
+            Webhook,
+          ]
       - Label: { default: Monitoring }
         Parameters: [AlarmEmail, StaleAfter, VerifyEvery, LogRetentionDays]
       - Label: { default: Storage }
@@ -59,6 +69,12 @@ Parameters:
     Default: ""
     AllowedPattern: "^$|^arn:[\\w-]+:codecommit:.+$"
     Description: CodeCommit repositories that the archive function's role may pull. It may end in *.
+  LfsHosts:
+    Type: String
+    Default: ""
+    AllowedPattern: '^$|^[\w.-]+(:\d+)?(,[\w.-]+(:\d+)?)*$'
+    ConstraintDescription: must be hosts such as lfs.example.com:8443, without https://, separated by commas with no spaces
+    Description: Other hosts that a repository's .lfsconfig may name as its LFS server. They never get the token.
   ScheduleMinutes:
     Type: Number
     Default: 360
@@ -386,6 +402,7 @@ Resources:
           PACKVAULT_TOKEN: !If [StoresToken, !GetAtt TokenSecret.Id, !Ref TokenSecretArn]
           PACKVAULT_STORAGE_CLASS: !Ref PackStorageClass
           PACKVAULT_MAX_HOPS: !Ref MaxHops
+          PACKVAULT_LFS_HOSTS: !Ref LfsHosts
       Events:
         Jobs:
           Type: SQS
@@ -742,13 +759,29 @@ Resources:
       TreatMissingData: notBreaching
       AlarmActions: [!Ref AlarmTopic]
 
-  # The dashboard names every alarm, so this one exists without the webhook too.
+  # The dashboard names every alarm, so these two exist without the webhook too.
   WebhookThrottlesAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
       AlarmDescription: Lambda turned a delivery away, so its push waits for the schedule. Raise WebhookConcurrency or the account's quota.
       Namespace: AWS/Lambda
       MetricName: Throttles
+      Dimensions: [{ Name: FunctionName, Value: !If [HasWebhook, !Ref WebhookFunction, none] }]
+      Statistic: Sum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: [!Ref AlarmTopic]
+
+  # Lambda counts no HTTP status as an error, and the handler answers every request, a stranger's too.
+  WebhookCrashesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The webhook ran out of time or memory, or could not start, so a push may wait for the schedule. See its log.
+      Namespace: AWS/Lambda
+      MetricName: Errors
       Dimensions: [{ Name: FunctionName, Value: !If [HasWebhook, !Ref WebhookFunction, none] }]
       Statistic: Sum
       Period: 300
@@ -937,7 +970,8 @@ Resources:
             "${StaleAlarm.Arn}", "${SilenceAlarm.Arn}", "${RewritesAlarm.Arn}",
             "${MassDeletionsAlarm.Arn}", "${DamageAlarm.Arn}", "${MaintainFailuresAlarm.Arn}",
             "${MaintainSilenceAlarm.Arn}", "${SlowRotationAlarm.Arn}", "${WebhooksRefusedAlarm.Arn}",
-            "${VanishedAlarm.Arn}", "${WebhookThrottlesAlarm.Arn}", "${NoticeFailuresAlarm.Arn}"]}},
+            "${VanishedAlarm.Arn}", "${WebhookThrottlesAlarm.Arn}", "${NoticeFailuresAlarm.Arn}",
+            "${WebhookCrashesAlarm.Arn}"]}},
           {"type": "metric", "width": 8, "height": 6, "properties": {
             "title": "Repositories", "region": "${AWS::Region}", "stat": "Maximum", "period": 3600, "metrics": [
               ["packvault", "ExpectedRepositories", "service", "${AWS::StackName}"],

@@ -49,9 +49,13 @@ test("every variable is one that the functions read, and its default is their ow
     ...variables.map((name) => `PACKVAULT_${name}`),
     ...Object.keys(generalFields).map(variableOf),
   ];
-  expect([...known, "PACKVAULT_STORAGE_CLASS", "POWERTOOLS_SERVICE_NAME", "AWS_ENDPOINT_URL"]).toEqual(
-    expect.arrayContaining(Object.keys(given)),
-  );
+  const others = [
+    "PACKVAULT_STORAGE_CLASS",
+    "PACKVAULT_LFS_HOSTS",
+    "POWERTOOLS_SERVICE_NAME",
+    "AWS_ENDPOINT_URL",
+  ];
+  expect([...known, ...others]).toEqual(expect.arrayContaining(Object.keys(given)));
 
   const defaults = Object.entries(given).map(([name, value]) => [
     name,
@@ -111,6 +115,25 @@ test("a delivery that Lambda turns away is alarmed", () => {
   expect(ofType("CloudWatch::Alarm").filter(({ MetricName }) => MetricName === "Throttles")).toMatchObject([
     { Namespace: "AWS/Lambda", Dimensions: [{ Value: expect.arrayContaining(["WebhookFunction"]) }] },
   ]);
+});
+
+test("a timeout or crash of the webhook is alarmed", () => {
+  expect(ofType("CloudWatch::Alarm")).toContainEqual(
+    expect.objectContaining({
+      Namespace: "AWS/Lambda",
+      MetricName: "Errors",
+      Dimensions: [{ Name: "FunctionName", Value: ["HasWebhook", "WebhookFunction", "none"] }],
+    }),
+  );
+});
+
+test("LfsHosts reaches the archive function, and takes only hosts that a URL can match", () => {
+  expect(Resources.ArchiveFunction.Properties.Environment.Variables.PACKVAULT_LFS_HOSTS).toBe("LfsHosts");
+  const allowed = (value) => new RegExp(Parameters.LfsHosts.AllowedPattern).test(value);
+  const good = ["", "lfs.example.com", "lfs.example.com,Media-1.example.com:8443,10.0.0.7"];
+  expect(good.filter(allowed)).toEqual(good);
+  const bad = ["lfs.example.com,", "https://lfs.example.com", "lfs.example.com/acme", "*.example.com"];
+  expect(bad.filter(allowed)).toEqual([]);
 });
 
 test("the webhook is on by default, and nothing that stays without it refers to it", () => {
