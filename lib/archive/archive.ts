@@ -17,7 +17,7 @@ import { publish } from "./publish.ts";
 import { describeUpdates } from "./ref-changes.ts";
 import type { ArchiveResult, LfsGap } from "./results.ts";
 import type { State } from "./state.ts";
-import { failure, gapsOf, progressOf, saveStatus, StatusFile } from "./status.ts";
+import { damageSeen, failure, gapsOf, progressOf, saveStatus, StatusFile } from "./status.ts";
 import { unarchivedSubmodules } from "./submodules.ts";
 import { entryInStatus } from "./witness.ts";
 
@@ -211,16 +211,19 @@ class Archiver {
 
   private async recordFailure(error: unknown): Promise<void> {
     const { handle, options } = this;
-    // A mistyped URL must not leave an archive behind.
-    if (handle.state.entry === 0 && !options.expected && !(await this.status.read()).repository) return;
     const typed = toPackvaultError(error);
-    await saveStatus(handle, this.status, () => ({
+    const isDamaged = typed.code === "damaged";
+    // A mistyped URL must not leave an archive behind.
+    if (handle.state.entry === 0 && !isDamaged && !options.expected && !(await this.status.read()).repository)
+      return;
+    await saveStatus(handle, this.status, (status) => ({
       repository: this.repository.url,
       ...(!options.signal?.aborted && failure(typed, handle.now())),
+      ...(isDamaged && damageSeen(handle, status)),
       fetching:
         typed.code === "no-progress" && this.attempts.stalls > 0 ? this.attempts.afterDeadline() : undefined,
     }));
-    if (typed.code !== "damaged") await this.publish();
+    if (!isDamaged) await this.publish();
   }
 
   private result(status: ArchiveResult["status"]): ArchiveResult {

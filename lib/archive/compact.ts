@@ -69,7 +69,7 @@ export async function compactIfDue(
   if (group.length < (handle.state.packs.length > dueAtLive ? 2 : dueAtMerged)) return;
   await merge(handle, archived, group);
   // Without a maintain function, nothing else would delete what earlier compactions retired.
-  if (mayDelete) await (await import("./sweep.ts")).sweepArchive(handle, false);
+  if (mayDelete) await (await import("./sweep.ts")).sweepArchive(handle, { isBrief: true });
 }
 
 /** The error to give if packs would be merged but for the scratch space. */

@@ -87,21 +87,28 @@ export class Handle {
     this.isGuessed = false;
   }
 
+  /** Loads an archive that must exist, and makes sure that no entry is missing from the end of its log. */
+  async loadExisting(): Promise<void> {
+    const lostEnd = await this.loadWhatIsThere();
+    if (lostEnd) throw lostEnd;
+    this.isEndChecked = true;
+  }
+
   /**
-   * Loads an archive that must exist, and makes sure that no entry is missing from the end of its log.
-   * A restore goes on with a warning if the store will not give one of the files that tell.
+   * Loads an archive that must exist. If its log has lost its end, it returns that damage, since the snapshots
+   * before it can still be read. `onUnread` may let it go on without a file that tells.
    */
-  async loadExisting({ isRestore = false } = {}): Promise<void> {
+  async loadWhatIsThere(onUnread?: (error: unknown) => number): Promise<PackvaultError | undefined> {
     await this.load();
     if (this.state.entry === 0) throw await this.absence();
-    const last = await lastWitnessedEntry(this.store, this.state, (error) => {
-      if (!isRestore || !hasCode(error, "store") || error.retryable) throw error;
-      this.warn(`A lost end of the log might go unnoticed: ${error.message}`);
-      return 0;
-    });
+    const last = await lastWitnessedEntry(this.store, this.state, onUnread);
     if (isFarAhead(this.state.entry, last)) throw damaged(`${manifestKey} is far ahead of the log`);
-    await this.assertReaches(last);
-    this.isEndChecked = true;
+    try {
+      return void (await this.assertReaches(last));
+    } catch (error) {
+      if (!hasCode(error, "damaged")) throw error;
+      return error;
+    }
   }
 
   /** Fails if the log ends before an entry that another file knows of. */

@@ -11,7 +11,8 @@ import type { LogResult, Snapshot } from "./results.ts";
 export function history(name: ArchiveName, options: LogOptions): Promise<LogResult> {
   const { ref, limit = Infinity } = options;
   return withHandle(name, options, async (handle) => {
-    await handle.loadExisting();
+    const lostEnd = await handle.loadWhatIsThere();
+    if (lostEnd) handle.warn(`This list may lack the newest snapshots, since ${lostEnd.message}`);
     const { state, store } = handle;
     const snapshots: Snapshot[] = [];
     for await (const { number, stored } of readEntries(store, state.entry, 1, -1)) {

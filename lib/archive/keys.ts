@@ -4,8 +4,12 @@ export const manifestKey = "manifest.json";
 export const statusKey = "status.json";
 export const indexCacheKey = "objects/info/small-indexes";
 export const logPrefix = "log/";
+export const lfsPrefix = "lfs/objects/";
 export const packPrefix = "objects/pack/";
 export const quarantinePrefix = `${packPrefix}quarantine/`;
+
+/** The refs under which a repair puts the tips that it has recovered. */
+export const lostFoundPrefix = "refs/lost-found/";
 
 export const packParts = ["pack", "idx", "types"] as const;
 export type PackPart = (typeof packParts)[number];
@@ -31,5 +35,5 @@ export function packNameOf(key: string): string | undefined {
 }
 
 export function lfsKey(oid: string): string {
-  return `lfs/objects/${oid.slice(0, 2)}/${oid.slice(2, 4)}/${oid}`;
+  return `${lfsPrefix}${oid.slice(0, 2)}/${oid.slice(2, 4)}/${oid}`;
 }

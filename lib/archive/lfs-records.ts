@@ -1,6 +1,8 @@
 import type { LfsPointer } from "../git/lfs-pointer.ts";
+import { isOid } from "../git/object-id.ts";
 import type { Change, LfsRecord } from "./format.ts";
 import type { Handle } from "./handle.ts";
+import { lfsKey, lfsPrefix } from "./keys.ts";
 import type { Gap } from "./results.ts";
 
 /** Pointers are recorded with their pack, so that no crash can leave an object both absent and unknown. */
@@ -32,4 +34,14 @@ export function recordPointers(
 export function gapOfMissing(oid: string, record: Extract<LfsRecord, { state: "missing" }>): Gap {
   const { size, reason = "not downloaded yet", acknowledged: at } = record;
   return at ? { kind: "lfs-acknowledged", oid, size, reason, at } : { kind: "lfs", oid, size, reason };
+}
+
+/** The stored LFS objects that the log has no record of. */
+export async function unrecordedLfsFiles({ store, state }: Handle): Promise<LfsPointer[]> {
+  const found: LfsPointer[] = [];
+  for await (const { key, bytes } of store.list(lfsPrefix)) {
+    const oid = key.slice(-64);
+    if (isOid(oid, "sha256") && key === lfsKey(oid) && !state.lfs.has(oid)) found.push({ oid, size: bytes });
+  }
+  return found;
 }

@@ -13,7 +13,7 @@ import { contentsOf, emptyState, fold, type State, type StoredEntry } from "./st
 const maxEntriesPerCheckpoint = 1000;
 const minEntriesPerCheckpoint = 64;
 /** A writer whose clock is behind by no more than this takes the last entry's time. Sound clocks differ too. */
-const maxDriftMs = 2000;
+const maxDriftMs = 5 * 60_000;
 
 async function readEntry(store: Store, number: number): Promise<StoredEntry | undefined> {
   const key = entryKey(number);

@@ -1,8 +1,10 @@
 import { hasCode, PackvaultError } from "../base/errors.ts";
+import { count } from "../base/text.ts";
 import { damaged } from "./document.ts";
 import { type Handle, withHandle } from "./handle.ts";
-import { indexCacheKey } from "./keys.ts";
+import { indexCacheKey, lfsKey } from "./keys.ts";
 import { Roots } from "./kept-objects.ts";
+import { unrecordedLfsFiles } from "./lfs-records.ts";
 import type { ArchiveName } from "./location.ts";
 import type { PruneOptions } from "./options.ts";
 import { type Dropped, expire, type Plan } from "./prune/expire.ts";
@@ -54,6 +56,7 @@ class Prune {
       await publish(handle);
       await saveStatus(handle);
     }
+    await this.reportUnrecordedLfs();
     const { kept, swept } = this;
     return {
       ...handle.located,
@@ -102,9 +105,19 @@ class Prune {
     });
   }
 
+  /** Nothing deletes these, so one who purges must hear of them. */
+  private async reportUnrecordedLfs(): Promise<void> {
+    const keys = (await unrecordedLfsFiles(this.handle)).map(({ oid }) => lfsKey(oid)).sort();
+    if (keys.length === 0) return;
+    this.swept.unaccounted.unshift(...keys);
+    this.handle.warn(
+      `Kept ${count(keys.length, "LFS object")} that the log cannot account for, such as ${keys[0]}. Run packvault repair, and delete by hand any that it leaves and you do not need`,
+    );
+  }
+
   private async sweep(): Promise<void> {
     const { deleted, deletedBytes } = this.swept;
-    const swept = await sweepArchive(this.handle, this.isDryRun);
+    const swept = await sweepArchive(this.handle, { isDryRun: this.isDryRun });
     this.swept = {
       ...swept,
       deleted: [...deleted, ...swept.deleted].sort(),
@@ -129,11 +142,14 @@ async function planPrune(handle: Handle, { keepLast, keepWithinMs }: PruneOption
   const minKept = keepLast ?? (keepWithinMs === undefined ? Infinity : 1);
   const cutoffMs = keepWithinMs === undefined ? Infinity : handle.now().getTime() - keepWithinMs;
   const times = keepWithinMs === undefined ? undefined : await correctedTimes(handle);
+  const latest = handle.state.snapshot?.number ?? 0;
   let whole = 0;
+  /** What a repair recovered is no state of the source, and the snapshot below it only repeats the one above. */
+  let uncounted = 0;
   // A snapshot stands for the source until the next one, so an old one may be the state of yesterday.
   let replacedMs = Infinity;
-  for await (const { number, time, view, newTips, error } of keptSnapshots(handle, times)) {
-    if (whole >= minKept && replacedMs <= cutoffMs) {
+  for await (const { number, time, view, newTips, isRecovered, error } of keptSnapshots(handle, times)) {
+    if (whole >= minKept && replacedMs <= cutoffMs && number < latest) {
       plan.expired.push(number);
       continue;
     }
@@ -142,7 +158,9 @@ async function planPrune(handle: Handle, { keepLast, keepWithinMs }: PruneOption
     if (handle.state.lost.snapshots.includes(number)) continue;
     if (error || !view) throw error ?? damaged(`the log no longer gives snapshot ${number}`);
     plan.roots.add(newTips, view.shallow);
-    whole++;
+    if (isRecovered && whole > 0) uncounted = 2;
+    if (uncounted > 0) uncounted--;
+    else whole++;
   }
   return plan;
 }

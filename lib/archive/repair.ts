@@ -100,7 +100,7 @@ class Repair {
     await auditContents(handle, findings);
 
     const isDamaged = findings.has("pack", "connectivity") || guess !== undefined;
-    const change = isDamaged || retried.length > 0 ? await this.mendPacks(isDamaged, retried) : {};
+    const change = isDamaged || retried.length > 0 ? await this.mendPacks(isDamaged, retried, !guess) : {};
     if (!change) {
       this.problems.push(...findings.problems);
       return false;
@@ -129,7 +129,12 @@ class Repair {
     return true;
   }
 
-  private async mendPacks(isDamaged: boolean, retried: number[]): Promise<Partial<Change> | undefined> {
+  /** A log that cannot be followed blocks other commands, so its repair must not wait for the source. */
+  private async mendPacks(
+    isDamaged: boolean,
+    retried: number[],
+    mayWait: boolean,
+  ): Promise<Partial<Change> | undefined> {
     const { handle, source } = this;
     const packs = await this.copyAllPacks();
     markLost(handle, retried, false);
@@ -146,7 +151,7 @@ class Repair {
     } catch (error) {
       if (!hasCode(error, "not-found", "auth", "network", "rate-limited", "server", "protocol")) throw error;
       handle.warn(`The source could not supply what is missing: ${error.message}`);
-      if (error.code !== "not-found" && isDamaged) return void markLost(handle, broken, true);
+      if (error.code !== "not-found" && isDamaged && mayWait) return void markLost(handle, broken, true);
     }
     markLost(handle, broken, true);
     const regained = retried.filter((number) => !broken.includes(number));
@@ -184,7 +189,7 @@ class Repair {
     if (badEntries.length > 0)
       this.actions.push(`Wrote a checkpoint, so that nothing rests on ${entries(badEntries.length)}.`);
     const back = lostBefore.filter((number) => !lostEntries.has(number)).length;
-    if (back > 0) this.actions.push(`Found ${count(back, "lost entry", "lost entries")} in place again.`);
+    if (back > 0) this.actions.push(`Took ${count(back, "log entry", "log entries")} back into use.`);
   }
 
   /** Publishes what was committed, and brings back the LFS objects of these records. */

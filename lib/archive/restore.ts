@@ -1,4 +1,5 @@
 import { resolve } from "node:path";
+import { hasCode, PackvaultError } from "../base/errors.ts";
 import { type Handle, withHandle } from "./handle.ts";
 import type { ArchiveName } from "./location.ts";
 import type { RestoreOptions } from "./options.ts";
@@ -38,11 +39,26 @@ export async function withSnapshot<T>(
   at: RestoreOptions["at"],
   work: (snapshot: Opened) => Promise<T>,
 ): Promise<T> {
-  await handle.loadExisting({ isRestore: true });
+  const lostEnd = await handle.loadWhatIsThere((error) => {
+    if (!hasCode(error, "store") || error.retryable) throw error;
+    handle.warn(`A lost end of the log might go unnoticed: ${error.message}`);
+    return 0;
+  });
+  if (lostEnd) assertBeforeEnd(handle, at, lostEnd);
   const { snapshot, lost } = handle.state;
   if (at === undefined && snapshot && lost.snapshots.some((number) => number > snapshot.number))
     handle.warn(`What came after snapshot ${snapshot.number} was lost to damage`);
   return handle.retrying(async () => work(await openSnapshot(handle, at)));
+}
+
+/** With the end of the log lost, only what surely came before it can be asked for. */
+function assertBeforeEnd(handle: Handle, at: RestoreOptions["at"], lostEnd: PackvaultError): void {
+  const { entry, time, snapshot } = handle.state;
+  if (at instanceof Date ? at <= new Date(time!) : at !== undefined && at <= entry)
+    return handle.warn(`This snapshot is spared, but ${lostEnd.message}`);
+  throw new PackvaultError("damaged", lostEnd.problem, {
+    remedy: `Run packvault repair${snapshot ? `, or restore an older state with --at ${snapshot.number}` : ""}.`,
+  });
 }
 
 /** An empty repository is a true copy of such a snapshot, but seldom what was wanted. */

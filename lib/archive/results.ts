@@ -165,7 +165,7 @@ export interface SweepResult {
   waiting: string[];
   /** Keys under Object Lock, left in place. */
   locked: string[];
-  /** Keys of packs that the log cannot account for, left in place. */
+  /** Keys that the log cannot account for, left in place. */
   unaccounted: string[];
 }
 

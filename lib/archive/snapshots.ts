@@ -5,6 +5,7 @@ import type { RefName } from "../git/ref-name.ts";
 import type { Refs } from "../git/refs.ts";
 import { damaged, ignoreDamage } from "./document.ts";
 import type { Handle } from "./handle.ts";
+import { lostFoundPrefix } from "./keys.ts";
 import { requireEntry, stateAt } from "./log.ts";
 import { rewindLog } from "./rewind/views.ts";
 import { type State, tipsOf, type View } from "./state.ts";
@@ -23,9 +24,11 @@ export interface Passed extends Omit<Opened, "view"> {
   view: View | undefined;
   /** Its tips that the later snapshots may not have had. */
   newTips: Oid[];
+  /** A repair made it of packs that the log could not account for. */
+  isRecovered: boolean;
   /** Its own entry cannot be read, so `time` is that of the next. */
   isUndated: boolean;
-  /** Why not, unless a repair has written the entry off. */
+  /** Why it cannot be read, unless a repair has written the entry off. */
   error?: PackvaultError;
 }
 
@@ -56,6 +59,9 @@ export async function* keptSnapshots(
       view,
       isInferred,
       newTips,
+      isRecovered: Object.entries(change?.refs ?? {}).some(
+        ([name, ref]) => ref.new && name.startsWith(lostFoundPrefix),
+      ),
       isUndated: !entry,
       error: lostEntries.has(number) ? undefined : error,
     };
@@ -85,11 +91,11 @@ export async function openSnapshot(handle: Handle, at: number | Date | undefined
   }
   if (!state.snapshot)
     throw notFound("this archive has no whole snapshot yet", "Run packvault archive to finish the first.");
-  const times = at instanceof Date ? await correctedTimes(handle) : new Map<number, string>();
+  const times = at instanceof Date ? await correctedTimes(handle, at) : new Map<number, string>();
   const latestTime = times.get(state.snapshot.number) ?? state.snapshot.time;
   const isLatest =
     at === undefined || (at instanceof Date ? at >= new Date(latestTime) : at === state.snapshot.number);
-  const isPlain = state.lost.entries.length === 0 && !(at instanceof Date && state.timeFell);
+  const isPlain = state.lost.entries.length + times.size === 0 && !(at instanceof Date && state.timeFell);
   const opened: Opened = isLatest
     ? { ...state.snapshot, time: latestTime, view: state }
     : ((isPlain ? await fromCheckpoint(handle, at).catch(ignoreDamage) : undefined) ??
@@ -98,11 +104,6 @@ export async function openSnapshot(handle: Handle, at: number | Date | undefined
   if (opened.isInferred) {
     handle.warn(
       `Snapshot ${opened.number} lies between two lost log entries. If one of them changed a ref and the other changed it back, that change does not show`,
-    );
-  }
-  if (at instanceof Date && !isLatest && Date.parse(latestTime) > handle.now().getTime() + 3600_000) {
-    handle.warn(
-      `Snapshot ${state.snapshot.number} is dated ${latestTime}, so a clock is wrong, and a later snapshot than ${opened.number} may be meant`,
     );
   }
   return opened;
@@ -125,11 +126,15 @@ async function fromCheckpoint({ store, state }: Handle, at: number | Date): Prom
 
 async function byRewinding(handle: Handle, at: number | Date, times: Map<number, string>): Promise<Opened> {
   let undated: number | undefined;
+  let next: number | undefined;
   for await (const { number, time, view, isUndated, isInferred } of keptSnapshots(handle, times)) {
     if (at instanceof Date ? new Date(time) > at : number !== at) {
       undated = at instanceof Date && isUndated ? number : undefined;
+      next = number;
       continue;
     }
+    if (next && times.has(next))
+      handle.warn(`A wrong clock dated snapshot ${next}, so it may be meant in place of snapshot ${number}`);
     if (undated) {
       throw new PackvaultError(
         "damaged",

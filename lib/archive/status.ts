@@ -91,17 +91,12 @@ export function saveStatus(
 }
 
 /** Makes damage that was met in passing show in `status`, and brings the next full verification forward. */
-export function recordDamage(handle: Handle): Promise<void> {
-  const found = {
-    at: handle.now().toISOString(),
-    ok: false,
-    quick: true,
-    entry: handle.state.entry,
-    problems: 1,
-  };
-  return saveStatus(handle, undefined, ({ lastVerification: last }) => ({
-    lastVerification: last?.ok === false ? last : found,
-  }));
+export function damageSeen(
+  { now, state }: Handle,
+  { lastVerification: last }: ArchiveStatus,
+): Partial<ArchiveStatus> {
+  const found = { at: now().toISOString(), ok: false, quick: true, entry: state.entry, problems: 1 };
+  return { lastVerification: last?.ok === false ? last : found };
 }
 
 /** A summary never goes back, since it shows how far the log went. */

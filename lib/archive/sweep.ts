@@ -5,16 +5,18 @@ import { count } from "../base/text.ts";
 import type { StoredObject } from "../store/store.ts";
 import type { LfsRecord } from "./format.ts";
 import { type Handle, withHandle } from "./handle.ts";
-import { lfsKey } from "./keys.ts";
+import { entryKey, lfsKey } from "./keys.ts";
 import type { ArchiveName } from "./location.ts";
 import { readEntries } from "./log.ts";
 import type { SweepOptions } from "./options.ts";
 import { publish } from "./publish.ts";
 import type { SweepResult } from "./results.ts";
 import { isInDoubt } from "./state.ts";
-import { recordDamage } from "./status.ts";
+import { damageSeen, saveStatus } from "./status.ts";
 import { Accounts } from "./sweep/account.ts";
 import { listUnlisted, type Unlisted } from "./sweep/unlisted.ts";
+
+const briefEntries = 64;
 
 interface Plan {
   due: StoredObject[];
@@ -27,11 +29,15 @@ interface Plan {
 export function sweep(name: ArchiveName, options: SweepOptions): Promise<SweepResult> {
   return withHandle(name, options, async (handle) => {
     await handle.loadExisting();
-    return sweepArchive(handle, options.dryRun ?? false);
+    return sweepArchive(handle, { isDryRun: options.dryRun });
   });
 }
 
-export async function sweepArchive(handle: Handle, isDryRun: boolean): Promise<SweepResult> {
+/** A run that sweeps in passing `isBrief`: it reads only the end of the log, and leaves the rest to a full sweep. */
+export async function sweepArchive(
+  handle: Handle,
+  { isDryRun = false, isBrief = false },
+): Promise<SweepResult> {
   const outcomes = new Map<StoredObject, "deleted" | "locked">();
   const remove = async (files: StoredObject[]): Promise<void> => {
     await mapParallel(
@@ -41,8 +47,10 @@ export async function sweepArchive(handle: Handle, isDryRun: boolean): Promise<S
     );
   };
   try {
-    const { waiting, unaccounted } = await handle.retrying(() => sweepOnce(handle, isDryRun, remove));
-    if (unaccounted.length > 0) warnOfUnaccounted(handle, unaccounted);
+    const { waiting, unaccounted } = await handle.retrying(() =>
+      sweepOnce(handle, { isDryRun, isBrief }, remove),
+    );
+    if (unaccounted.length > 0 && !isBrief) warnOfUnaccounted(handle, unaccounted);
     const files = (outcome: string): StoredObject[] =>
       [...outcomes.keys()].filter((file) => outcomes.get(file) === outcome);
     const keysOf = (outcome: string): string[] => [...new Set(files(outcome).map(({ key }) => key))].sort();
@@ -55,7 +63,8 @@ export async function sweepArchive(handle: Handle, isDryRun: boolean): Promise<S
     };
   } catch (error) {
     if (!hasCode(error, "damaged")) throw error;
-    if (!isDryRun) await recordDamage(handle).catch(() => undefined);
+    if (!isDryRun)
+      await saveStatus(handle, undefined, (status) => damageSeen(handle, status)).catch(() => undefined);
     throw new PackvaultError("damaged", error.problem, {
       remedy: "Retired packs were kept, since they may hold the only sound copy. Run packvault repair.",
     });
@@ -64,12 +73,12 @@ export async function sweepArchive(handle: Handle, isDryRun: boolean): Promise<S
 
 async function sweepOnce(
   handle: Handle,
-  isDryRun: boolean,
+  { isDryRun, isBrief }: { isDryRun: boolean; isBrief: boolean },
   remove: (files: StoredObject[]) => Promise<void>,
 ): Promise<Plan> {
   const plan: Plan = { due: [], waiting: [], unaccounted: [], lfs: {} };
   const cutoffMs = handle.now().getTime() - handle.graceMs;
-  const accounts = await planPacks(handle, cutoffMs, plan);
+  const accounts = await planPacks(handle, cutoffMs, isBrief ? briefEntries : Infinity, plan);
   await planLfs(handle, cutoffMs, plan);
   const { due, lfs } = plan;
   if (due.length + Object.keys(lfs).length === 0) return plan;
@@ -98,9 +107,14 @@ async function sweepOnce(
   return plan;
 }
 
-async function planPacks(handle: Handle, cutoffMs: number, plan: Plan): Promise<Accounts> {
+async function planPacks(
+  handle: Handle,
+  cutoffMs: number,
+  maxEntries: number,
+  plan: Plan,
+): Promise<Accounts> {
   const { packs, notes } = await listUnlisted(handle);
-  const accounts = new Accounts(handle, packs);
+  const accounts = new Accounts(handle, packs, maxEntries);
   const isYoung = ({ modified }: StoredObject): boolean => modified.getTime() > cutoffMs;
   const keysOf = ({ files }: Unlisted): string[] => files.map(({ key }) => key);
   const isRecent = packs.length > 0 ? await recentlyRetired(handle, cutoffMs) : undefined;
@@ -138,14 +152,17 @@ async function planLfs(handle: Handle, cutoffMs: number, plan: Plan): Promise<vo
 
 /** Tells the packs that were retired after the cutoff. While an unreadable entry hides some, all are. */
 async function recentlyRetired(
-  { store, state }: Handle,
+  { store, state, now }: Handle,
   cutoffMs: number,
 ): Promise<(name: string) => boolean> {
   const names = new Set<string>();
-  let laterMs = Date.parse(state.time!);
-  for await (const { stored } of readEntries(store, state.entry, 1, -1)) {
-    if (!stored && laterMs > cutoffMs) return () => true;
-    if (!stored || (laterMs = Date.parse(stored.entry.time)) <= cutoffMs) break;
+  for await (const { number, stored } of readEntries(store, state.entry, 1, -1)) {
+    if (!stored) return () => true;
+    let writtenMs = Date.parse(stored.entry.time);
+    // A fast clock must not hold up a purge.
+    if (writtenMs > now().getTime())
+      writtenMs = (await store.stat(entryKey(number)))?.modified.getTime() ?? writtenMs;
+    if (writtenMs <= cutoffMs) break;
     for (const { name } of stored.entry.packs?.retired ?? []) names.add(name);
   }
   return (name) => names.has(name);

@@ -6,7 +6,7 @@ import type { Handle } from "./handle.ts";
 import { entryNumberOf, logPrefix } from "./keys.ts";
 import { readEntries } from "./log.ts";
 
-export interface Dated {
+interface Dated {
   /** By the writer's clock. */
   recordedMs: number;
   /** By the store's clock. Copying the archive makes it later. */
@@ -18,9 +18,14 @@ const agreementMs = 10 * 60_000;
 /** Expired entries that are read too, since they show which clock was wrong. */
 const expiredWitnesses = 100;
 
-/** For each kept entry whose recorded time cannot be right, the time to take in its place. */
-export async function correctedTimes({ store, state, now }: Handle): Promise<Map<number, string>> {
-  if (!state.timeFell) return new Map();
+/**
+ * For each kept entry whose recorded time cannot be right, the time to take in its place. To one who asks about
+ * the past, with `at`, no time in the future is right.
+ */
+export async function correctedTimes({ store, state, now }: Handle, at?: Date): Promise<Map<number, string>> {
+  const futureMs = now().getTime() + agreementMs;
+  const isAboutPast = at !== undefined && at.getTime() < futureMs;
+  if (!state.timeFell && !(isAboutPast && Date.parse(state.time!) > futureMs)) return new Map();
   const stored = new Map<number | undefined, number>();
   for await (const { key, modified } of store.list(logPrefix))
     stored.set(entryNumberOf(key), modified.getTime());
@@ -30,7 +35,7 @@ export async function correctedTimes({ store, state, now }: Handle): Promise<Map
     if (found)
       entries.push({ number, recordedMs: Date.parse(found.entry.time), storedMs: stored.get(number) ?? 0 });
   }
-  const times = risingTimes(entries, now().getTime());
+  const times = risingTimes(entries, futureMs, isAboutPast);
   return new Map(
     entries.flatMap(({ number, recordedMs }, nth) =>
       times[nth] === recordedMs ? [] : [[number, new Date(times[nth]!).toISOString()]],
@@ -43,12 +48,12 @@ export async function correctedTimes({ store, state, now }: Handle): Promise<Map
  * clock confirms, then those that are not in the future, then any. The rest get the store's time, within their
  * neighbours'.
  */
-export function risingTimes(entries: readonly Dated[], nowMs: number): number[] {
+function risingTimes(entries: readonly Dated[], futureMs: number, isAboutPast: boolean): number[] {
   const times: (number | undefined)[] = entries.map(() => undefined);
   const grounds: ((entry: Dated) => boolean)[] = [
     ({ recordedMs, storedMs }) => Math.abs(recordedMs - storedMs) < agreementMs,
-    ({ recordedMs }) => recordedMs < nowMs + agreementMs,
-    () => true,
+    ({ recordedMs }) => recordedMs < futureMs,
+    () => !isAboutPast,
   ];
   for (const isFounded of grounds) {
     for (const { places, low, high } of gapsIn(times)) {

@@ -23,6 +23,7 @@ const stories = [
   [[0, 365, 0, 0]],
   [[0, -365, 0, 0]],
   [[365, 0]],
+  [[0, 365, 365]],
   [[0, 365, 365, 365, 0]],
   [[0, 0, -365]],
   [[0, 365, 0, -365, 0]],
@@ -51,19 +52,24 @@ test("a slow clock does not make a prune expire what is within its period", asyn
 test("an archive moves to format 2 only when a time falls by more than clocks drift", async () => {
   const world = await World.start();
   const startMs = Date.now();
-  for (const ms of [0, -1000, -60_000, 1000]) await world.advance({}, { now: () => new Date(startMs + ms) });
+  for (const ms of [0, -60_000, -600_000, 1000])
+    await world.advance({}, { now: () => new Date(startMs + ms) });
   const formats = readdirSync(join(world.dir, "log")).map((name) => world.json(`log/${name}`).format);
   expect([...formats, world.json("manifest.json").format]).toEqual([1, 1, 2, 2, 2]);
   const { snapshots } = await history(world.url, world.options);
-  expect(snapshots.map(({ time }) => Date.parse(time) - startMs)).toEqual([1000, -60_000, 0, 0]);
+  expect(snapshots.map(({ time }) => Date.parse(time) - startMs)).toEqual([1000, -600_000, 0, 0]);
 });
 
-test("a restore by time says when the latest snapshot is dated in the future", async () => {
-  const { world } = await daily([0, 365]);
+test("a restore by time says when the next snapshot was wrongly dated", async () => {
+  const { world, snapshots } = await daily([0, 365, 0], { isCopy: true });
   const warnings = [];
-  await world.restore({
-    at: new Date(),
-    ...warningsTo(warnings),
-  });
-  expect(warnings).toEqual([expect.stringContaining("a clock is wrong")]);
+  await world.restore({ at: snapshots[1].noon, ...warningsTo(warnings) });
+  expect(warnings).toEqual([expect.stringContaining("A wrong clock dated snapshot 2")]);
+});
+
+test("a prune by a fast clock does not hold up the purge", async () => {
+  const { world, snapshots } = await daily([0, 0]);
+  await prune(world.url, { ...world.options, keepLast: 1, graceMs: 1000 * dayMs, now: inDays(365) });
+  await prune(world.url, { ...world.options, now: inDays(2) });
+  expect(world.holds(snapshots[0].id)).toBe(false);
 });

@@ -1,9 +1,10 @@
 // A file is deleted only after what replaces it has been read back, and one that the log cannot account for is kept.
-import { cpSync, rmSync } from "node:fs";
+import { cpSync } from "node:fs";
 import { join } from "node:path";
 import { compact } from "../../lib/archive/compact.ts";
 import { history } from "../../lib/archive/history.ts";
-import { entryKey } from "../../lib/archive/keys.ts";
+import { entryKey, lfsKey } from "../../lib/archive/keys.ts";
+import { archiveKey } from "../../lib/archive/location.ts";
 import { prune } from "../../lib/archive/prune.ts";
 import { repair } from "../../lib/archive/repair.ts";
 import { sweep } from "../../lib/archive/sweep.ts";
@@ -168,8 +169,6 @@ test("while a snapshot is lost, no retired pack with an object of its own is del
   expect((await repair(world.url, world.options)).lostSnapshots).toEqual([2, 3]);
   const [quarantined] = world.keys(/quarantine.*pack$/);
   world.corrupt(quarantined);
-  await expect(sweep(world.url, later(world))).rejects.toThrow(/quarantine.*fails its checksum/);
-  rmSync(join(world.dir, "objects/pack/quarantine"), { recursive: true });
   expect((await sweep(world.url, later(world))).unaccounted).toHaveLength(3);
 
   putBack();
@@ -185,4 +184,29 @@ test("packs that an archive started afresh knows nothing of are kept", async () 
   cpSync(join(old.dir, "objects/pack"), join(world.dir, "objects/pack"), { recursive: true });
   await prune(world.url, later(world, { keepLast: 1000 }));
   expect(world.holds(id)).toBe(true);
+});
+
+test("what a repair recovers does not count towards --keep-last", async () => {
+  const world = await World.start();
+  const [, second] = await world.advanceBy(2);
+  world.source.commit();
+  await dieBeforeEntry(world);
+  await world.advance({ parents: [second.id] });
+  await repair(world.url, world.options);
+  expect((await prune(world.url, { ...world.options, keepLast: 2 })).expired).toEqual([1]);
+});
+
+test("an LFS object that the log does not know is reported, and a lost snapshot's goes when that expires", async () => {
+  const world = await World.start();
+  const secret = world.server.lfs.add("a secret");
+  await world.advance({ files: { secret: secret.text } });
+  await world.advance({ parents: [] });
+  world.takeAway(...world.keys(/^(log|manifest)/));
+  await repair(world.url, world.options);
+  await world.store.write(`${archiveKey(world.url)}/${lfsKey("a".repeat(64))}`, Buffer.from("unknown"));
+  const { swept } = await prune(world.url, later(world, { keepLast: 1, graceMs: 0 }));
+  expect(swept).toMatchObject({
+    deleted: expect.arrayContaining([lfsKey(secret.oid)]),
+    unaccounted: [lfsKey("a".repeat(64))],
+  });
 });

@@ -50,6 +50,16 @@ describe("two lost entries", () => {
     await expectAllRestore(world, snapshots);
   });
 
+  test("that are the latest snapshot's and a compaction's cost nothing, and a prune keeps that snapshot", async () => {
+    const { world, snapshots } = await rewritten(["main", "main", "main"]);
+    await compact(world.url, world.options);
+    world.takeAway(entryKey(3), entryKey(4));
+    expect(await mend(world)).toMatchObject({ status: "repaired", lostSnapshots: [] });
+    await expectAllRestore(world, snapshots);
+    expect((await pruneAll(world, 1)).expired).toEqual([1, 2]);
+    await world.expectRestores();
+  });
+
   test("that made a branch and deleted it keep its commit, and a restore says what it cannot know", async () => {
     const world = await World.start();
     await world.advance();
@@ -124,6 +134,19 @@ describe("with the newest entry lost and the manifest put back", () => {
     expect(world.cloneOfCopy()).toEqual(snapshots[2].shown);
   });
 
+  test("and its pack too, the earlier snapshots restore, and a repair does not wait for a dead source", async () => {
+    const { world, snapshots } = await rolledBack();
+    world.takeAway(...world.keys(/\.pack$/).filter((key) => !world.packs.includes(key)));
+    world.server.options.intercept = () => ({ status: 503 });
+    await expect(world.restore()).rejects.toThrow(/repair, or restore an older state with --at 2/);
+    await world.expectRestores(snapshots[1].shown, 2);
+    expect((await history(world.url, world.options)).snapshots).toHaveLength(2);
+    expect((await mend(world)).lostSnapshots).toEqual([3]);
+    world.server.options.intercept = undefined;
+    await world.archive();
+    await world.expectRestores();
+  });
+
   test("a lost entry that was no snapshot costs none", async () => {
     const { world, snapshots } = await rewritten(["main", "main"]);
     const rollBack = world.keepVersions("manifest.json");
@@ -192,6 +215,7 @@ test.each(["pack", "idx"])("with the first %s lost, no run reports success until
     await expect(world.archive()).rejects.toThrow(`.${part} is missing. Run packvault repair`);
   }
   await expect(world.archive()).rejects.toMatchObject(damaged);
+  expect(world.json("status.json").lastVerification.ok).toBe(false);
   world.source.prune();
   expect(await mend(world)).toMatchObject({ status: "repaired", lostSnapshots: [] });
   expect((await world.archive()).status).toBe("unchanged");

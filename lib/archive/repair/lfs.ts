@@ -6,8 +6,10 @@ import { fetchLfs } from "../fetch/lfs.ts";
 import type { Change, LfsRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { lfsKey } from "../keys.ts";
+import { unrecordedLfsFiles } from "../lfs-records.ts";
 import type { SourceOptions } from "../options.ts";
 import type { Problem } from "../results.ts";
+import { isInDoubt } from "../state.ts";
 import { faultOf, measureFile } from "../stored-file.ts";
 
 /** Takes each object from the store if it is still there, or else from the source. It returns what is left. */
@@ -24,8 +26,10 @@ export async function mendLfs(
       return record?.state === "missing" ? { oid, ...record } : [];
     });
   // A lost entry takes its records with it, but not the files. One that a sweep may yet delete does not count.
+  // Those of a lost snapshot are recorded too, so that a prune can drop them once it has expired.
+  const unrecorded = isInDoubt(handle.state) ? await unrecordedLfsFiles(handle) : [];
   const found = await mapParallel(
-    missing(),
+    [...missing(), ...unrecorded.map((pointer) => ({ ...pointer, notBefore: undefined }))],
     8,
     async ({ oid, size, notBefore }): Promise<[string, LfsRecord][]> => {
       const file = notBefore ? undefined : await measureFile(handle.store, lfsKey(oid), handle.budget.signal);

@@ -8,6 +8,7 @@ import { readDerivedView } from "../audit/derived-snapshot.ts";
 import type { Change, RefUpdate } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { storeKept } from "../kept-objects.ts";
+import { lostFoundPrefix } from "../keys.ts";
 import { recordPointers } from "../lfs-records.ts";
 import { assertRoomFor, copySoundPacks, withObjects } from "../local-packs.ts";
 import { changeBetween } from "../rewind/gaps.ts";
@@ -17,8 +18,6 @@ import { Accounts } from "../sweep/account.ts";
 import { listUnlisted, type Unlisted } from "../sweep/unlisted.ts";
 import { hideFromGit } from "./indexes.ts";
 import { salvage } from "./salvage.ts";
-
-const lostFound = "refs/lost-found/";
 
 /**
  * Commits a snapshot with a ref for each tip that no live pack holds, and then one without those refs, so that the
@@ -52,7 +51,7 @@ export async function recoverUnaccounted(handle: Handle, actions: string[]): Pro
     const lfs = recordPointers(handle, reachable.lfsPointers());
     const change = changeBetween(state, named);
     const found = (update: (id: Oid) => RefUpdate): Change["refs"] =>
-      Object.fromEntries(tips.map((id) => [lostFound + id, update(id)]));
+      Object.fromEntries(tips.map((id) => [lostFoundPrefix + id, update(id)]));
     const refs = { ...change.refs, ...found((id) => ({ old: null, new: id })) };
     const isEmpty = Object.keys(refs).length === 0;
     await handle.commit(
@@ -67,7 +66,7 @@ export async function recoverUnaccounted(handle: Handle, actions: string[]): Pro
       actions.push(`Read ${count(named.refs.size, "ref")} back from info/refs, which has no checksum.`);
     if (tips.length > 0)
       actions.push(
-        `Recovered ${count(tips.length, "tip")} that the log did not know: snapshot ${handle.state.entry} has them under ${lostFound}.`,
+        `Recovered ${count(tips.length, "tip")} that the log did not know: snapshot ${handle.state.entry} has them under ${lostFoundPrefix}.`,
       );
     if (tips.length > 0 && (state.snapshot || named.refs.size > 0))
       await handle.commit({

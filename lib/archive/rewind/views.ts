@@ -41,11 +41,17 @@ export async function* rewindLog(handle: Handle, to: number): AsyncGenerator<Rew
 
   // A repair that is under way has not written its entry yet.
   if (guesses.has(state.entry + 1)) at = await before(state.entry + 1);
+  // Above a latest snapshot that is whole, a lost entry was no snapshot. Only a repair could have moved refs there.
+  const latest = state.snapshot?.number ?? 0;
+  let areRefsLatest =
+    !state.lost.snapshots.some((number) => number >= latest) && !guesses.has(state.entry + 1);
   for await (const link of readChain(handle, state.entry, to, above)) {
-    const { number, entry, change } = link;
+    const { number, entry } = link;
     if (entry && isGuess(entry)) guesses.add(number);
+    areRefsLatest &&= number > latest && !guesses.has(number) && !link.change?.refs && !link.change?.head;
+    const change = link.change ?? (areRefsLatest ? {} : undefined);
     if (change && !(entry && guesses.has(number))) {
-      yield { ...link, ...at, isRebuilt: false, moved };
+      yield { ...link, ...at, change, isRebuilt: !link.change, moved };
       at = { ...at, view: at.view && rewind(at.view, change) };
       moved = Object.keys(change.refs ?? {});
     } else {

@@ -1,7 +1,6 @@
 /** Works out which unlisted packs the archive can do without, and what must be sound for that. */
 import { idBytes } from "../../git/object-id.ts";
 import { PackIndex } from "../../pack/pack-index.ts";
-import { damaged } from "../document.ts";
 import type { PackRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { assertPackSound } from "../live-packs.ts";
@@ -22,14 +21,17 @@ interface Objects {
  */
 export class Accounts {
   private readonly indexes = new Map<PackRecord | Unlisted, Promise<PackIndex | undefined>>();
-  /** The packs that hold the objects of those found spare. */
-  private readonly replacements = new Set<PackRecord | Unlisted>();
+  /** The live packs that hold the objects of those found spare. */
+  private readonly replacements = new Set<PackRecord>();
+  private readonly verdicts = new Map<Unlisted, boolean>();
   private readonly mayDrop: boolean;
   private dropped: Promise<Unlisted[]> | undefined;
 
   constructor(
     private readonly handle: Handle,
     private readonly unlisted: readonly Unlisted[],
+    /** How far back in the log to look for a pack's name. */
+    private readonly maxEntries = Infinity,
   ) {
     this.mayDrop = !isInDoubt(handle.state);
   }
@@ -44,7 +46,7 @@ export class Accounts {
     if (!mayHoldObjects(this.handle, pack)) return true;
     const index = await this.indexOf(pack);
     // Without the ids, any live pack may be what replaced it.
-    const holders: (PackRecord | Unlisted)[] = index ? [] : [...this.handle.state.packs];
+    const holders: PackRecord[] = index ? [] : [...this.handle.state.packs];
     const rest = index && (await this.notHeld(index, holders));
     const isSpare =
       rest?.positions.length === 0 ||
@@ -59,35 +61,37 @@ export class Accounts {
     return (this.dropped ??= this.mayDrop ? this.findDropped() : Promise.resolve([]));
   }
 
-  /** Reads back every pack that stands in for a spare one. */
+  /** Reads back every live pack that stands in for a spare one. */
   async assertReplacementsSound(): Promise<void> {
-    const { handle } = this;
     for (const pack of this.replacements) {
-      handle.budget.require();
-      if (!("stem" in pack)) await assertPackSound(handle, pack);
-      else {
-        // A pack in the quarantine is named after its checksum.
-        const found = await measureFile(handle.store, `${pack.stem}.pack`, handle.budget.signal);
-        if (!found || !`pack-${found.sha256}`.startsWith(pack.name))
-          throw damaged(`${pack.stem}.pack fails its checksum`);
-      }
+      this.handle.budget.require();
+      await assertPackSound(this.handle, pack);
     }
   }
 
-  /** The objects that no staying pack holds. Those that hold the others are added to `holders`. */
-  private async notHeld(index: PackIndex, holders: (PackRecord | Unlisted)[]): Promise<Objects> {
+  /** The objects that no staying pack holds. The live ones that hold the others are added to `holders`. */
+  private async notHeld(index: PackIndex, holders: PackRecord[]): Promise<Objects> {
     let rest = { index, positions: Array.from({ length: index.count }, (_, position) => position) };
     // What a compaction wrote is small, and then no large pack need be read.
-    for (const pack of [
-      ...this.handle.state.packs.toSorted((a, b) => a.objects - b.objects),
-      ...this.quarantine,
-    ]) {
+    const live = this.handle.state.packs.toSorted((a, b) => a.objects - b.objects);
+    for (const pack of [...live, ...this.quarantine]) {
       if (rest.positions.length === 0) break;
-      const before = rest.positions.length;
-      rest = this.without(rest, await this.indexOf(pack));
-      if (rest.positions.length < before) holders.push(pack);
+      const fewer = this.without(rest, await this.indexOf(pack));
+      if (fewer.positions.length === rest.positions.length) continue;
+      if (!("stem" in pack)) holders.push(pack);
+      else if (!(await this.isSound(pack))) continue;
+      rest = fewer;
     }
     return rest;
+  }
+
+  /** A pack in the quarantine is named after its checksum. One that fails it stands in for nothing. */
+  private async isSound(pack: Unlisted): Promise<boolean> {
+    if (!this.verdicts.has(pack)) {
+      const found = await measureFile(this.handle.store, `${pack.stem}.pack`, this.handle.budget.signal);
+      this.verdicts.set(pack, found !== undefined && `pack-${found.sha256}`.startsWith(pack.name));
+    }
+    return this.verdicts.get(pack)!;
   }
 
   /** A run that never committed may have stored a copy of what a prune has dropped since. */
@@ -127,7 +131,12 @@ export class Accounts {
   private async findDropped(): Promise<Unlisted[]> {
     const { store, state, budget } = this.handle;
     const unnamed = new Set(this.unlisted.flatMap(({ name, isQuarantined }) => (isQuarantined ? [] : name)));
-    for await (const { stored } of readEntries(store, state.entry, 1, -1)) {
+    for await (const { stored } of readEntries(
+      store,
+      state.entry,
+      Math.max(1, state.entry - this.maxEntries),
+      -1,
+    )) {
       if (unnamed.size === 0) break;
       budget.require();
       const { added = [], retired = [] } = stored?.entry.packs ?? {};

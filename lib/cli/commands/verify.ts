@@ -88,7 +88,7 @@ function describeVerification(result: VerifyResult, paint: Paint): string[] {
     count(packs, "pack"),
     ...(lfsObjects > 0 ? [count(lfsObjects, "LFS object")] : []),
   ].join(", ");
-  const repository = printable(result.repository);
+  const repository = printable(result.repository || result.location);
   const headlines = {
     ok: `${paint("green", "Verified")} ${repository}${result.quick ? " (presence and sizes)" : ""}: ${checked}.`,
     partial: `${paint("yellow", "Stopped")} at the time limit with no damage found. Run it again to carry on.`,
@@ -107,7 +107,7 @@ function describeVerification(result: VerifyResult, paint: Paint): string[] {
 }
 
 function describeRepair(result: RepairResult, paint: Paint): string[] {
-  const repository = printable(result.repository);
+  const repository = printable(result.repository || result.location);
   const headlines = {
     ok: `${paint("green", "Nothing to repair:")} ${repository} is whole.`,
     repaired: `${paint("green", "Repaired")} ${repository}.`,

@@ -59,6 +59,13 @@ export class Story {
     return new Map(sound.map(([key, { data }]) => [this.entryNumber(key), JSON.parse(data.toString())]));
   }
 
+  /** The latest snapshot, if the manifest is sound, covers the whole log, and does not call it lost. */
+  get snapshotInManifest() {
+    if (this.claimOf("manifest.json") < Math.max(1, ...this.holes, ...this.entries.keys())) return undefined;
+    const { snapshot, lost } = JSON.parse(this.files.get(`${this.prefix}manifest.json`).data.toString());
+    return lost.snapshots.includes(snapshot?.number) ? undefined : snapshot?.number;
+  }
+
   entryNumber(key: string) {
     return entryNumberOf(key.slice(this.prefix.length));
   }

@@ -102,9 +102,10 @@ export class Verdict {
   /** With the source gone, a repair must save each snapshot whose refs and objects some stored bytes still give. */
   private async assertRepairSaves(supply: Set<string>) {
     const { story, stage, options } = this;
+    const inManifest = story.snapshotInManifest;
     const isSavable = ({ snapshot, version }) =>
       stage.source.versions[version].objects.every((id) => supply.has(id)) &&
-      (!story.untold.has(snapshot) || followsFromCheckpoint(story, snapshot));
+      (!story.untold.has(snapshot) || snapshot === inManifest || followsFromCheckpoint(story, snapshot));
     const savable = story.kept.filter(isSavable);
     stage.source.isGone = true;
     const { lostSnapshots = [] } = (await repair(stage.source.url, options).catch(absence)) ?? {};
