@@ -30,7 +30,7 @@ export function proxyFor(url: URL, env: NodeJS.ProcessEnv): URL | undefined {
   if (!/^https?:/i.test(address) || !URL.canParse(address)) {
     // The value is not quoted, since it may hold a password.
     throw new PackvaultError("usage", `${name} does not name an HTTP or HTTPS proxy`, {
-      remedy: "Give a URL such as http://proxy.example.com:3128.",
+      remedy: `Give a URL such as http://proxy.example.com:3128, or add ${bareHost(url)} to NO_PROXY.`,
     });
   }
   return new URL(address);

@@ -66,6 +66,16 @@ test.each([
   else expect(proxy.asked.filter((line) => !line.includes(` http://${unreachable}/`))).toEqual([]);
 });
 
+test("a SOCKS proxy is refused with a way round it", async () => {
+  const s3 = await MemoryS3.start();
+  const folders = async () => (await openStore(s3.location, { endpoint: s3.endpoint })).folders("");
+  const { hostname } = new URL(s3.endpoint);
+  process.env.ALL_PROXY = `socks5://${unreachable}`;
+  await expect(folders()).rejects.toThrow(`add ${hostname} to NO_PROXY`);
+  process.env.NO_PROXY = hostname;
+  expect(await folders()).toEqual([]);
+});
+
 test("NO_PROXY goes direct", async () => {
   const s3 = await MemoryS3.start();
   Object.assign(process.env, { HTTP_PROXY: unreachable, NO_PROXY: "127.0.0.0/8" });
