@@ -8,7 +8,7 @@ import type { IndexOptions } from "../pack/index-pack.ts";
 import type { Store } from "../store/store.ts";
 import { Budget } from "./budget.ts";
 import { damaged } from "./document.ts";
-import type { Change } from "./format.ts";
+import type { Change, ViewChange } from "./format.ts";
 import { entryKey, manifestKey } from "./keys.ts";
 import { archiveKey, type ArchiveName } from "./location.ts";
 import { appendEntry, rollForward } from "./log.ts";
@@ -43,6 +43,8 @@ export class Handle {
   source: { repository: string; objectFormat: ObjectFormat } = this.state;
   /** The state was pieced together from a damaged log, and no entry records it yet. */
   isGuessed = false;
+  /** What a repair has worked out of lost entries, for as long as its own entry does not say so. */
+  rebuilt = new Map<number, ViewChange>();
   private isEndChecked = false;
 
   constructor(
@@ -82,9 +84,10 @@ export class Handle {
   }
 
   async load(): Promise<void> {
+    this.isGuessed = false;
+    this.rebuilt = new Map();
     ({ state: this.state, published: this.published } = await loadState(this.store));
     this.source = this.state;
-    this.isGuessed = false;
   }
 
   /** Loads an archive that must exist, and makes sure that no entry is missing from the end of its log. */

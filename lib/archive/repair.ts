@@ -93,7 +93,8 @@ class Repair {
     await auditDerived(handle, findings);
     await auditLog(handle, findings);
     const logged = (handle.state = findings.trueState ?? handle.state);
-    const { rebuilt, retried } = await readLosses(handle, findings.lostEntries);
+    const retried = await readLosses(handle, findings.lostEntries);
+    const rebuilt = handle.rebuilt.size > 0 ? Object.fromEntries(handle.rebuilt) : undefined;
     if (guess?.refsFrom === "packed-refs")
       actions.push(`Read snapshot ${handle.state.snapshot!.number} back from packed-refs.`);
     actions.push(...(await mendIndexes(handle)));

@@ -70,7 +70,7 @@ async function follow(
 
 /** The status tells that no entry between its snapshot and its own entry was a snapshot. */
 function maySetRefs(number: number, { summary }: ArchiveStatus): boolean {
-  return !summary || number <= (summary.snapshot ?? 0) || number > (summary.entry ?? 0);
+  return !summary?.snapshot || number <= summary.snapshot || number > (summary.entry ?? 0);
 }
 
 /** Takes the latest refs from the derived files if it can. If not, it marks the state at hand as a guess. */

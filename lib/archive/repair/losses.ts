@@ -1,31 +1,24 @@
 /** Works out afresh what the log has lost. No earlier verdict is taken on trust, since a file may have returned. */
-import type { Change } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { isGuess } from "../rewind/chain.ts";
 import { rewindLog } from "../rewind/views.ts";
 import { keptSnapshots, type Passed } from "../snapshots.ts";
 import type { State } from "../state.ts";
 
-export interface Told {
-  /** What lost entries changed, where that is certain and not yet recorded. */
-  rebuilt: Change["rebuilt"];
-  /** Lost snapshots whose refs the log tells. They stay lost until their objects are found. */
-  retried: number[];
-}
-
-/** It changes the state at hand, which the repair's entry then records. */
-export async function readLosses(handle: Handle, lostEntries: Iterable<number>): Promise<Told> {
+/**
+ * It changes the state at hand, which the repair's entry then records. It returns the lost snapshots whose refs the
+ * log tells. They stay lost until their objects are found.
+ */
+export async function readLosses(handle: Handle, lostEntries: Iterable<number>): Promise<number[]> {
   const { lost, keptFrom } = handle.state;
   const entries = ascending(lostEntries);
   const guesses = new Set(lost.guesses);
-  const rebuilt: NonNullable<Change["rebuilt"]> = {};
   const retried: number[] = [];
-  if (entries.length + lost.entries.length + lost.snapshots.length === 0)
-    return { rebuilt: undefined, retried };
+  if (entries.length + lost.entries.length + lost.snapshots.length === 0) return [];
 
   for await (const { number, entry, change, isRebuilt } of rewindLog(handle, 1)) {
     if (entry && isGuess(entry)) guesses.add(number);
-    if (isRebuilt) rebuilt[number] = change!;
+    if (isRebuilt) handle.rebuilt.set(number, change!);
   }
   const wasLost = new Set(lost.snapshots);
   const [untold, inferred]: [number[], number[]] = [[], []];
@@ -47,7 +40,7 @@ export async function readLosses(handle: Handle, lostEntries: Iterable<number>):
     snapshot: latestOf(handle.state, first, retried.length > 0),
     lost: { entries, snapshots, inferred: ascending(inferred), guesses: ascending(guesses) },
   };
-  return { rebuilt: Object.keys(rebuilt).length > 0 ? rebuilt : undefined, retried: ascending(retried) };
+  return ascending(retried);
 }
 
 /** An entry that has returned may show that another snapshot is the latest. `first` is the newest that the log gives. */

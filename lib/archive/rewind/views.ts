@@ -21,7 +21,7 @@ export async function* rewindLog(handle: Handle, to: number): AsyncGenerator<Rew
   const guesses = new Set(state.lost.guesses);
   const above: Above = {
     sha256: state.entrySha256 === unknownSha256 ? undefined : (state.entrySha256 ?? undefined),
-    rebuilt: new Map(),
+    rebuilt: new Map(handle.rebuilt),
   };
   let at: WorkedOut = {
     view: { refs: new Map(state.refs), head: state.head, shallow: state.shallow },

@@ -50,7 +50,8 @@ export function harm(story: Story, random: Random, amount: number) {
   for (let nth = 0; nth < amount; nth++) {
     const roll = random.next();
     let keys = [random.pick(matching(random.pick(targets)))];
-    // Two accidents that chance alone would seldom bring: the log's end goes with the manifest, and all of it goes.
+    // Accidents that chance alone would seldom bring: the newest pack, the log's end with the manifest, and all the log.
+    if (roll < 0.2) keys = matching(/\.pack$/).slice(-1);
     if (roll < 0.1)
       keys = [
         matching(/\/log\//)

@@ -15,7 +15,12 @@ try {
     try {
       done += await simulate(stage, seed++);
     } catch (error) {
-      if (failed++ === 0) console.error(error.trace?.join("\n"), "\n", error.cause ?? error);
+      if (failed++ === 0)
+        console.error(
+          [...(error.trace ?? []), ...(error.cause?.log ?? [])].join("\n"),
+          "\n",
+          error.cause ?? error,
+        );
       console.error(`FAILED ${error.message}`);
       process.exitCode = 1;
       if (wanted === 1) break;

@@ -72,14 +72,13 @@ export class Schedule {
       const place = `seed ${story.seed}, round ${story.round}, ${JSON.stringify(this.hazards)}`;
       throw Object.assign(new Error(`${place}: ${error.message}`, { cause: error }), {
         trace: scheduler.trace,
-        story,
       });
     }
   }
 
   private cast() {
     const { random, story } = this;
-    const upkeep = [compact, sweep, verify, repair].map((work) => () => this.actor(work));
+    const upkeep = [compact, compact, sweep, verify, repair].map((work) => () => this.actor(work));
     const roles = [
       () => this.archiver(random.chance(0.3)),
       ...(story.round === 0

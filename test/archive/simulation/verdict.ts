@@ -29,11 +29,20 @@ export class Verdict {
 
   /** `before` is what the files could supply when the round began. */
   async reach(before: Set<string>) {
+    try {
+      await this.check(before);
+    } catch (error) {
+      throw Object.assign(error, { log: describeLog(this.story) });
+    }
+  }
+
+  private async check(before: Set<string>) {
     const { story, stage } = this;
     const supply = this.assertNothingDestroyed(before);
     if (!story.isHarmed) await this.assertAllRestore();
     else {
       await this.assertNoFalseSuccess();
+      if (this.random.chance(0.5)) await this.sweepUnrepaired(supply);
       await this.assertRepairSaves(supply);
     }
     stage.source.current++;
@@ -97,6 +106,12 @@ export class Verdict {
     await this.restore(undefined).catch(refusal);
     const some = this.random.pick(this.story.kept);
     if (some) await this.restore(some.snapshot).catch(refusal);
+  }
+
+  private async sweepUnrepaired(supply: Set<string>) {
+    this.story.nowMs += 2 * dayMs;
+    await sweep(this.stage.source.url, this.options).catch(refusal);
+    this.assertNothingDestroyed(supply);
   }
 
   /** With the source gone, a repair must save each snapshot whose refs and objects some stored bytes still give. */
@@ -199,4 +214,15 @@ function refusal(error) {
 
 function absence(error) {
   if (error.code !== "not-found") throw error;
+}
+
+function describeLog({ entries }: Story) {
+  return [...entries].map(([number, { kind, lost, keptFrom, refs = {}, checkpoint }]) =>
+    JSON.stringify([
+      number,
+      kind,
+      Object.keys(refs).join(" "),
+      { lost, keptFrom, latest: checkpoint?.snapshot?.number },
+    ]),
+  );
 }
