@@ -154,6 +154,9 @@ function parseStatus(data: Buffer | undefined): ArchiveStatus | undefined {
   try {
     const status = JSON.parse(data?.toString() ?? "null") as ArchiveStatus | null;
     const { bytes, refs, packs } = status?.summary ?? { bytes: 0, refs: 0, packs: 0 };
+    // A release that overlooks LFS pointers keeps fields that it does not know, but writes a summary without `entry`.
+    if (status?.pointersScanned === true && status.summary && status.summary.entry === undefined)
+      delete status.pointersScanned;
     return typeof status?.repository === "string" && [bytes, refs, packs].every(Number.isFinite)
       ? status
       : undefined;

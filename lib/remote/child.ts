@@ -34,7 +34,7 @@ export class Child {
     options: RemoteOptions,
   ) {
     const [program, ...args] = command.argv;
-    this.watchdog = new Watchdog(peer, options, options.signal);
+    this.watchdog = new Watchdog(peer, options, options.signal, false);
     this.process = spawn(program, args, { env: command.env });
     this.ended = new Promise((resolve) => {
       this.process.on("error", resolve).on("close", (code, signal) => resolve(code ?? signal!));

@@ -26,7 +26,7 @@ export class Watchdog {
   private readonly bytesPerSecond: number;
   /** What must arrive within each stall time. */
   private readonly minBytes: number;
-  /** Git makes no exception for keepalives, so none is made once its limit is set. */
+  /** Over HTTP git makes no exception for keepalives, so none is made once its limit is set. */
   private readonly excusesKeepalives: boolean;
   private finishedWaitsMs = 0;
   private idleAtWaitMs?: number;
@@ -37,6 +37,7 @@ export class Watchdog {
     private readonly peer: string,
     { stallTimeoutMs, env = process.env }: RemoteOptions,
     public signal?: AbortSignal,
+    isHttp = true,
   ) {
     const seconds = Number.parseFloat(env.GIT_HTTP_LOW_SPEED_TIME ?? "");
     // As in git, zero in either setting turns the check of speed off. That of silence stays.
@@ -45,7 +46,7 @@ export class Watchdog {
     this.stallMs = stallMs > 0 ? Math.min(stallMs, maxTimerMs) : defaultStallMs;
     this.bytesPerSecond = Number.isNaN(limit) ? defaultBytesPerSecond : limit;
     this.minBytes = Math.max(1, (this.bytesPerSecond * this.stallMs) / 1000);
-    this.excusesKeepalives = !(limit > 0);
+    this.excusesKeepalives = !isHttp || !(limit > 0);
   }
 
   /** One wait at a time. After a failure the caller must close the connection, which settles `work`. */

@@ -50,6 +50,15 @@ test("a new archive is marked without a search", async () => {
   expect(world.json("status.json").pointersScanned).toBe(true);
 });
 
+test("the mark does not count once an earlier release has written to the archive", async () => {
+  const { world, restored } = await oldArchive();
+  const { summary, ...status } = world.json("status.json");
+  const written = { ...status, pointersScanned: true, summary: { ...summary, entry: undefined } };
+  writeFileSync(join(world.dir, "status.json"), JSON.stringify(written));
+  await world.archive();
+  expect(await restored()).toEqual(contents);
+});
+
 test("a run that finds no ref changed fetches the objects, and the next costs four requests", async () => {
   const { world, restored, mark } = await oldArchive();
   expect(await world.archive()).toMatchObject({

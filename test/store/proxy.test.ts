@@ -66,11 +66,13 @@ test.each([
   else expect(proxy.asked.filter((line) => !line.includes(` http://${unreachable}/`))).toEqual([]);
 });
 
-test("a SOCKS proxy is refused with a way round it", async () => {
+test("a SOCKS proxy is refused with a way round it, unless only ALL_PROXY names it", async () => {
   const s3 = await MemoryS3.start();
   const folders = async () => (await openStore(s3.location, { endpoint: s3.endpoint })).folders("");
   const { hostname } = new URL(s3.endpoint);
   process.env.ALL_PROXY = `socks5://${unreachable}`;
+  expect(await folders()).toEqual([]);
+  process.env.HTTP_PROXY = process.env.ALL_PROXY;
   await expect(folders()).rejects.toThrow(`add ${hostname} to NO_PROXY`);
   process.env.NO_PROXY = hostname;
   expect(await folders()).toEqual([]);

@@ -69,6 +69,10 @@ async function pointersIn(handle: Handle, record: PackRecord): Promise<LfsPointe
     if (hasCode(error, "corrupt-pack", "missing-object", "malformed-object"))
       return warn(damaged(`${key} is corrupt`).message);
     if (hasCode(error, "limit", "too-large")) return warn(error.message);
+    if (handle.budget.isTimeUp(error))
+      warn(
+        `the time ran out while reading ${key}. If no run gets past it, run packvault archive once without a time limit`,
+      );
     throw error;
   }
 }
