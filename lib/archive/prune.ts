@@ -36,6 +36,7 @@ export async function prune(name: ArchiveName, options: PruneOptions): Promise<P
 
 class Prune {
   private readonly isDryRun: boolean;
+  private readonly entryBefore: number;
   private readonly expired = new Set<number>();
   private kept = 0;
   private readonly dropped: Dropped = { droppedObjects: 0, droppedLfsObjects: 0, retiredPacks: 0 };
@@ -46,16 +47,12 @@ class Prune {
     private readonly options: PruneOptions,
   ) {
     this.isDryRun = options.dryRun ?? false;
+    this.entryBefore = handle.state.entry;
   }
 
   async run(): Promise<PruneResult> {
     const { handle, dropped, expired, isDryRun } = this;
-    const { entry } = handle.state;
-    if (!(await fits(() => this.expire(true).then(() => this.sweep())))) await this.runOnFullDisk();
-    if (!isDryRun && handle.state.entry > entry) {
-      await publish(handle);
-      await saveStatus(handle);
-    }
+    if (!(await fits(() => this.pass(true)))) await this.runOnFullDisk();
     await this.reportUnrecordedLfs();
     const { kept, swept } = this;
     return {
@@ -73,21 +70,26 @@ class Prune {
    * lets go of the packs that need no rewriting.
    */
   private async runOnFullDisk(): Promise<void> {
-    await this.handle.store.delete(indexCacheKey);
+    if (!this.isDryRun) await this.handle.store.delete(indexCacheKey);
     await fits(() => this.sweep());
-    await fits(() => this.expire(false).then(() => this.sweep()));
-    if (
-      await fits(() => this.expire(true).then(() => this.sweep())).then(
-        (isDone) => isDone && fits(() => publish(this.handle)),
-      )
-    )
-      return;
+    await fits(() => this.pass(false));
+    if (await fits(() => this.pass(true))) return;
     throw new PackvaultError("disk-full", "the store's disk is too full for this prune to finish", {
       remedy:
         this.swept.waiting.length > 0
           ? "Some files only wait out their grace period: with no other run under way, add --grace 0s."
           : "Free some space there, or prune another archive first.",
     });
+  }
+
+  /** The sweep goes before the derived files, since those need room too. */
+  private async pass(mayRewrite: boolean): Promise<void> {
+    const { handle } = this;
+    await this.expire(mayRewrite);
+    await this.sweep();
+    if (this.isDryRun || handle.state.entry === this.entryBefore) return;
+    await publish(handle);
+    await saveStatus(handle);
   }
 
   private expire(mayRewrite: boolean): Promise<void> {

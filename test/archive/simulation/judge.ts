@@ -12,14 +12,15 @@ import type { Source } from "./source.ts";
 /** Has stock git check restores and read packs. Git's verdict on the same bytes is asked for once. */
 export class Judge {
   restores = 0;
-  private readonly verdicts = new Map<string, ReturnType<typeof refsOf>>();
+  private readonly sound = new Set<string>();
+  private readonly shown = new Map<string, ReturnType<typeof refsOf>>();
   private readonly contents = new Map<string, string[]>();
   private readonly dir = tempDir();
 
   constructor(private readonly source: Source) {}
 
   get fscks() {
-    return this.verdicts.size;
+    return this.sound.size;
   }
 
   /** Restores a snapshot, and tells the version of the source that it holds; -1 for none. */
@@ -29,12 +30,11 @@ export class Judge {
     const report = ({ message }) => (isInferred ||= /between two lost/.test(message));
     try {
       const { gaps, snapshot } = await restore(this.source.url, dir, { ...options, at, report, lfs: true });
-      const digest = digestOf(dir);
-      if (!this.verdicts.has(digest)) {
-        fsck(dir);
-        this.verdicts.set(digest, refsOf(dir));
-      }
-      const { refs, head } = this.verdicts.get(digest);
+      const [packs, texts] = digestsOf(dir);
+      if (!this.sound.has(packs + texts)) fsck(dir);
+      this.sound.add(packs + texts);
+      if (!this.shown.has(texts)) this.shown.set(texts, refsOf(dir));
+      const { refs, head } = this.shown.get(texts);
       const own = `${refs.filter((line) => !line.includes(" refs/lost-found/"))}`;
       const version = this.source.versions.findIndex(({ shown }) => `${shown.refs}` === own);
       const { shown, lfs = [] } = this.source.versions[version] ?? {};
@@ -87,10 +87,10 @@ function assertLfsTold(snapshot: number, needed: string[], present: string[], ga
   assert(!present.some((oid) => named.includes(oid)), `snapshot ${snapshot} names an LFS object that it has`);
 }
 
-/** Of all that git reads, apart from the packs' random names and the snapshot's number. */
-function digestOf(dir: string) {
+/** Of the packs and of the other files that git reads, apart from the packs' random names and the snapshot's number. */
+function digestsOf(dir: string) {
   const packDir = join(dir, "objects/pack");
   const packs = readdirSync(packDir).map((name) => hash("sha1", readFileSync(join(packDir, name))));
   const texts = ["HEAD", "config", "packed-refs"].map((name) => readFileSync(join(dir, name), "latin1"));
-  return hash("sha1", `${packs.sort()} ${texts}`.replace(/snapshot-\d+/, ""));
+  return [`${packs.sort()}`, `${texts}`.replace(/snapshot-\d+/, "")].map((text) => hash("sha1", text));
 }
