@@ -12,7 +12,7 @@ import type { Change, ViewChange } from "./format.ts";
 import { entryKey, manifestKey } from "./keys.ts";
 import { archiveKey, type ArchiveName } from "./location.ts";
 import { appendEntry, rollForward } from "./log.ts";
-import { loadState } from "./manifest.ts";
+import { assertMadeFromLog, loadState } from "./manifest.ts";
 import { assertCommonOptions, type CommonOptions } from "./options.ts";
 import { Scratch } from "./scratch.ts";
 import { emptyState, type State } from "./state.ts";
@@ -98,7 +98,7 @@ export class Handle {
   }
 
   /**
-   * Loads an archive that must exist. If its log has lost its end, it returns that damage, since the snapshots
+   * Loads an archive that must exist. If the end of its log is lost or in doubt, it returns that damage, since the snapshots
    * before it can still be read. `onUnread` may let it go on without a file that tells.
    */
   async loadWhatIsThere(onUnread?: (error: unknown) => number): Promise<PackvaultError | undefined> {
@@ -107,7 +107,9 @@ export class Handle {
     const last = await lastWitnessedEntry(this.store, this.state, onUnread);
     if (isFarAhead(this.state.entry, last)) throw damaged(`${manifestKey} is far ahead of the log`);
     try {
-      return void (await this.assertReaches(last));
+      await this.assertReaches(last);
+      if (this.state === this.published) await assertMadeFromLog(this.store, this.state);
+      return undefined;
     } catch (error) {
       if (!hasCode(error, "damaged")) throw error;
       return error;

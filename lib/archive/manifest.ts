@@ -1,7 +1,7 @@
 import type { Store } from "../store/store.ts";
 import { damaged, decodeManifest, encodeDocument, ignoreDamage } from "./document.ts";
-import { manifestKey } from "./keys.ts";
-import { rollForward, stateAt } from "./log.ts";
+import { entryKey, manifestKey } from "./keys.ts";
+import { requireEntry, rollForward, stateAt } from "./log.ts";
 import { fromManifest, type State, toManifest } from "./state.ts";
 import { hasPacksOfLostLog, lastWitnessedEntry } from "./witness.ts";
 
@@ -38,4 +38,11 @@ async function fromLog(store: Store): Promise<State> {
   if (last === 0 && (await hasPacksOfLostLog(store)) && (last = await lastWitnessedEntry(store)) === 0)
     throw damaged("it holds packs, but its log and its manifest are lost");
   return stateAt(store, last);
+}
+
+/** An earlier version of the manifest may be that of a log which was lost, and whose numbers were used again. */
+export async function assertMadeFromLog(store: Store, { entry, entrySha256 }: State): Promise<void> {
+  const stored = await requireEntry(store, entry).catch(ignoreDamage);
+  if (stored && stored.sha256 !== entrySha256)
+    throw damaged(`${entryKey(entry)} is not the entry that the manifest was made from`);
 }

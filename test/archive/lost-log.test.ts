@@ -222,3 +222,17 @@ test.each(["pack", "idx"])("with the first %s lost, no run reports success until
   await world.expectRestores();
   for (const id of pushes) expect(world.holds(id)).toBe(true);
 });
+
+test("a manifest from a log that was lost and started afresh stops a restore, and costs no commit", async () => {
+  const world = await World.start();
+  const old = await world.advanceBy(2);
+  const putBack = world.takeAway("manifest.json", ...world.keys(/pack-/));
+  world.takeAway(...world.keys());
+  const fresh = await world.advanceBy(2, { parents: [] });
+  putBack();
+  await expect(world.restore()).rejects.toThrow(/not the entry that the manifest was made from/);
+  world.server.options.intercept = () => ({ status: 404 });
+  await mend(world);
+  await pruneAll(world, 1000);
+  for (const { id } of [...old, ...fresh]) expect(world.holds(id)).toBe(true);
+});

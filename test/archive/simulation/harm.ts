@@ -82,7 +82,15 @@ function reckon(story: Story, done: string[]) {
   story.forgotten.push(...forgotten.map(({ version }) => version));
   story.acknowledged = story.acknowledged.filter((each) => !forgotten.includes(each));
   story.areRefsInDoubt ||= witnessed === 0 && traceless.length > 0;
-  if (traceless.length > 0) done.push(`forget entries above ${witnessed}`);
+  if (traceless.length > 0) {
+    done.push(`forget entries above ${witnessed}`);
+    for (const [hole, menders] of story.menders)
+      if (menders.some((entry) => entry > witnessed)) story.menders.delete(hole);
+    // A manifest of those entries would bring back another history under the same numbers.
+    story.earlier = story.earlier.map(
+      (old) => new Map([...old].filter(([key]) => !key.endsWith("/manifest.json"))),
+    );
+  }
 
   const lastSnapshot = Math.max(
     0,
