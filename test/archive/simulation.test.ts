@@ -1,4 +1,5 @@
 import { readFileSync } from "node:fs";
+import { rounds } from "./simulation/schedule.ts";
 import { faultInTurn, faultsTogether, openStage } from "./simulation/simulate.ts";
 
 let stage;
@@ -9,13 +10,11 @@ test.each([1, 2])("seed %i: every acknowledged snapshot survives each fault in t
   expect(await faultInTurn(stage, seed, { stride: 17 })).toBeGreaterThan(10);
 });
 
-test.each([1, 11, 21])(
-  "ten seeds from %i: faults together cost only what no stored byte can supply",
-  async (first) => {
-    for (let seed = first; seed < first + 10; seed++)
-      expect(await faultsTogether(stage, seed)).toBeGreaterThan(0);
-  },
-);
+const seeds = Array.from({ length: 20 }, (_, nth) => nth + 1);
+
+test.each(seeds)("seed %i: faults together cost only what no stored byte can supply", async (seed) => {
+  expect(await faultsTogether(stage, seed)).toBe(rounds);
+});
 
 /** Holds packs back until their log entry is written: the wrong order. */
 function packsLast(store) {
@@ -39,6 +38,6 @@ function packsLast(store) {
 
 test("it catches a broken write order", async () => {
   await expect(faultInTurn({ ...stage, tamper: packsLast }, 1, { kinds: ["crash-after"] })).rejects.toThrow(
-    /fault {.*\.pack is missing/,
+    /"crash-after".*\.pack is missing/,
   );
 });
