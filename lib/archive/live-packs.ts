@@ -2,7 +2,7 @@
 import { damaged } from "./document.ts";
 import type { PackRecord } from "./format.ts";
 import type { Handle } from "./handle.ts";
-import { packKey, packParts, packPrefix } from "./keys.ts";
+import { packKey, type PackPart, packParts, packPrefix } from "./keys.ts";
 import { faultOf, measureFile, readIndexFiles } from "./stored-file.ts";
 
 /** One listing, for presence and sizes. A new snapshot rests on every live pack, and a run reads few of them. */
@@ -10,11 +10,20 @@ export async function assertPacksPresent({ store, state }: Handle): Promise<void
   if (state.packs.length === 0) return;
   const files = new Map<string, { bytes: number }>();
   for await (const { key, bytes } of store.list(packPrefix)) files.set(key, { bytes });
-  for (const pack of state.packs) {
+  const [first] = absentParts(state.packs, files);
+  if (first) throw damaged(`${first.key} ${first.fault}`);
+}
+
+/** The files of these packs that a listing lacks, or shows with another size. */
+export function* absentParts(
+  packs: readonly PackRecord[],
+  files: ReadonlyMap<string, { bytes: number }>,
+): Generator<{ key: string; part: PackPart; fault: string }> {
+  for (const pack of packs) {
     for (const part of packParts) {
       const key = packKey(pack.name, part);
       const fault = faultOf(files.get(key), pack[part]);
-      if (fault) throw damaged(`${key} ${fault}`);
+      if (fault) yield { key, part, fault };
     }
   }
 }

@@ -1,15 +1,15 @@
 /** The full check: every byte of every pack and LFS object. */
 import { hasCode } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
-import { type IndexedPack, indexPack } from "../../pack/index-pack.ts";
+import type { IndexedPack } from "../../pack/index-pack.ts";
 import { ArchivedObjects } from "../archived-objects.ts";
 import type { PackRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { lfsKey, manifestKey, packKey, packPrefix } from "../keys.ts";
 import { assertRoomFor } from "../local-packs.ts";
+import { reindexStream } from "../reindex.ts";
 import type { ArchiveStatus } from "../results.ts";
 import { keptSnapshots } from "../snapshots.ts";
-import { boundaryOf } from "../state.ts";
 import { faultOf, measureFile, recordOf } from "../stored-file.ts";
 import type { Findings } from "./findings.ts";
 
@@ -113,18 +113,11 @@ async function auditLfs(handle: Handle, oids: readonly string[], findings: Findi
 /** The indexed pack, or what is wrong with it. Its file is gone on return. */
 async function reindex(handle: Handle, record: PackRecord): Promise<IndexedPack | string> {
   const key = packKey(record.name, "pack");
-  const { store, state, budget } = handle;
+  const { store, budget } = handle;
   const chunks = await store.stream(key, budget.signal);
   if (!chunks) return "is missing";
   try {
-    return await handle.scratch.borrow((dir) =>
-      indexPack(chunks, {
-        ...handle.indexOptions(dir),
-        shallow: boundaryOf(state),
-        // Oddities in old objects were reported when they were archived.
-        report: (event) => event.kind === "progress" && handle.report({ ...event, phase: "verifying" }),
-      }),
-    );
+    return await reindexStream(handle, chunks);
   } catch (error) {
     if (hasCode(error, "corrupt-pack", "missing-object", "malformed-object"))
       return `is corrupt (${error.problem})`;

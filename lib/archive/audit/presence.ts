@@ -1,5 +1,6 @@
 import type { Handle } from "../handle.ts";
-import { entryKey, lfsKey, packKey, packParts } from "../keys.ts";
+import { entryKey, lfsKey } from "../keys.ts";
+import { absentParts } from "../live-packs.ts";
 import { faultOf } from "../stored-file.ts";
 import type { Findings } from "./findings.ts";
 
@@ -12,13 +13,9 @@ export async function auditPresence({ store, state }: Handle, findings: Findings
     if (!files.get(entryKey(number))?.bytes && !state.lost.entries.includes(number))
       findings.add("log", entryKey(number), "is missing");
   }
-  for (const pack of state.packs) {
-    checked.packs++;
-    for (const part of packParts) {
-      const fault = faultOf(files.get(packKey(pack.name, part)), pack[part]);
-      if (fault) findings.add(part === "pack" ? "pack" : "index", packKey(pack.name, part), fault);
-    }
-  }
+  checked.packs += state.packs.length;
+  for (const { key, part, fault } of absentParts(state.packs, files))
+    findings.add(part === "pack" ? "pack" : "index", key, fault);
   for (const [oid, { state: stage, size }] of state.lfs) {
     if (stage !== "stored") continue;
     checked.lfsObjects++;

@@ -1,14 +1,13 @@
 /** Searches stored packs for the LFS pointers that an earlier release overlooked. */
 import { hasCode } from "../../base/errors.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
-import { indexPack } from "../../pack/index-pack.ts";
 import { damaged } from "../document.ts";
 import type { PackRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { packKey } from "../keys.ts";
 import { recordPointers } from "../lfs-records.ts";
 import { assertRoomFor } from "../local-packs.ts";
-import { boundaryOf } from "../state.ts";
+import { reindexStream } from "../reindex.ts";
 import { saveStatus, type StatusFile } from "../status.ts";
 import { faultOf } from "../stored-file.ts";
 
@@ -54,15 +53,7 @@ async function pointersIn(handle: Handle, record: PackRecord): Promise<LfsPointe
   try {
     await assertRoomFor(handle, record.pack.bytes, `reading ${key}`);
     const chunks = await handle.store.stream(key, handle.budget.signal);
-    const pack =
-      chunks &&
-      (await handle.scratch.borrow((dir) =>
-        indexPack(chunks, {
-          ...handle.indexOptions(dir),
-          shallow: boundaryOf(handle.state),
-          report: (event) => event.kind === "progress" && handle.report({ ...event, phase: "verifying" }),
-        }),
-      ));
+    const pack = chunks && (await reindexStream(handle, chunks));
     const fault = faultOf(pack && { bytes: pack.receivedBytes, sha256: pack.sha256 }, record.pack);
     return fault ? warn(damaged(`${key} ${fault}`).message) : pack!.lfsPointers;
   } catch (error) {

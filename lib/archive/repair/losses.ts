@@ -58,7 +58,7 @@ export function markLost(handle: Handle, numbers: readonly number[], areLost: bo
   const given = new Set(numbers);
   const others = state.lost.snapshots.filter((number) => !given.has(number));
   const snapshots = ascending(areLost ? [...others, ...given] : others);
-  handle.state = { ...state, lost: { guesses: [], ...state.lost, snapshots } };
+  handle.state = { ...state, lost: { ...state.lost, snapshots } };
 }
 
 export function isSameLoss(a: State, b: State): boolean {

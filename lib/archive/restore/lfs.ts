@@ -9,7 +9,7 @@ import { gapOfMissing } from "../lfs-records.ts";
 import { copyFile } from "../local-packs.ts";
 import type { Gap } from "../results.ts";
 import { StatusFile } from "../status.ts";
-import { measureFile } from "./measure-file.ts";
+import { measureLocalFile } from "./measure-file.ts";
 
 /** Lists the objects that a restore lacks, for its user. */
 const missingLfsFile = "lfs/missing";
@@ -50,7 +50,7 @@ export async function restoreLfs(
 
   await mapParallel(pointers, 8, async ({ oid, size }) => {
     const path = join(gitDir, lfsKey(oid));
-    const held = await measureFile(path, handle.budget.signal);
+    const held = await measureLocalFile(path, handle.budget.signal);
     if (held?.sha256 === oid) return void result.objects.push({ oid, size: held.bytes });
     const record = handle.state.lfs.get(oid);
     if (record?.state === "skipped") return void skipped++;

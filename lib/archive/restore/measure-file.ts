@@ -4,7 +4,7 @@ import { MiB } from "../../base/limits.ts";
 import type { FileRecord } from "../format.ts";
 
 /** The size and SHA-256 of a local file. Undefined if it is missing. */
-export async function measureFile(path: string, signal: AbortSignal): Promise<FileRecord | undefined> {
+export async function measureLocalFile(path: string, signal: AbortSignal): Promise<FileRecord | undefined> {
   if (!existsSync(path)) return undefined;
   const hash = createHash("sha256");
   const file = createReadStream(path, { highWaterMark: MiB, signal });

@@ -23,7 +23,7 @@ import { tipsOf } from "../state.ts";
 import { faultOf, readIndexFiles } from "../stored-file.ts";
 import { bundleHeader } from "./bundle.ts";
 import { distinctPointers, mayHoldPointers, restoreLfs } from "./lfs.ts";
-import { measureFile } from "./measure-file.ts";
+import { measureLocalFile } from "./measure-file.ts";
 import type { Written } from "./repository.ts";
 import { borrowBeside } from "./staging.ts";
 
@@ -75,7 +75,7 @@ async function copiedPacks(handle: Handle, gitDir: string): Promise<PackRecord[]
   for (const record of snapshotPacks(handle.state)) {
     const isCopy = async (part: "pack" | "idx"): Promise<boolean> =>
       !faultOf(
-        await measureFile(join(gitDir, packKey(record.name, part)), handle.budget.signal),
+        await measureLocalFile(join(gitDir, packKey(record.name, part)), handle.budget.signal),
         record[part],
       );
     if ((await isCopy("idx")) && (await isCopy("pack"))) copies.push(record);
