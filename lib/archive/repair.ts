@@ -59,7 +59,7 @@ class Repair {
     const isMended = handle.state.entry === 0 || (await this.mend(guess));
     // A snapshot in doubt may be what the unaccounted packs belong to, and a new snapshot would end a fetch in steps.
     if (isMended && !isInDoubt(handle.state) && !handle.state.progress)
-      await this.finish(await recoverUnaccounted(handle, actions));
+      await this.finish(await recoverUnaccounted(handle, actions, problems));
 
     const lostSnapshots = lostSnapshotsOf(handle.state);
     const faults = problems.length + lostSnapshots.filter((number) => !lostBefore.has(number)).length;

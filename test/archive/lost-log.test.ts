@@ -192,6 +192,19 @@ describe("packs without a log", () => {
     expect((await verify(world.url, world.options)).problems).toEqual([]);
   });
 
+  test.each([
+    ["a ref's history", (world) => [world.packs[1]], /names 1 ref whose history/],
+    ["every whole history", (world) => [world.packs[0], "info/refs"], /no snapshot was recovered/],
+  ])("are not called repaired when %s is lost too", async (_, alsoLost, message) => {
+    const world = await World.start();
+    await world.advanceBy(2);
+    world.takeAway(...alsoLost(world), ...world.keys(/^(log|manifest|packed-refs|status)/));
+    expect(await mend(world)).toMatchObject({
+      status: "damaged",
+      problems: [{ message: expect.stringMatching(message) }],
+    });
+  });
+
   test("give back their LFS objects, with no source and no record of its URL", async () => {
     const world = await World.start();
     await world.advance({ files: { video: world.server.lfs.add("a video").text } });

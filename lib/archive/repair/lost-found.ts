@@ -8,9 +8,10 @@ import { readDerivedView } from "../audit/derived-snapshot.ts";
 import type { Change, RefUpdate } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { storeKept } from "../kept-objects.ts";
-import { lostFoundPrefix } from "../keys.ts";
+import { lostFoundPrefix, packPrefix } from "../keys.ts";
 import { recordPointers } from "../lfs-records.ts";
 import { assertRoomFor, copySoundPacks, withObjects } from "../local-packs.ts";
+import type { Problem } from "../results.ts";
 import { changeBetween } from "../rewind/gaps.ts";
 import { tipsOf, type View } from "../state.ts";
 import { storedBytes } from "../status.ts";
@@ -23,7 +24,11 @@ import { salvage } from "./salvage.ts";
  * Commits a snapshot with a ref for each tip that no live pack holds, and then one without those refs, so that the
  * latest shows the source's alone. It returns the LFS records that it added.
  */
-export async function recoverUnaccounted(handle: Handle, actions: string[]): Promise<Change["lfs"]> {
+export async function recoverUnaccounted(
+  handle: Handle,
+  actions: string[],
+  problems: Problem[],
+): Promise<Change["lfs"]> {
   const unaccounted = await findUnaccounted(handle);
   const { state } = handle;
   if (unaccounted.length === 0 && state.entry > 0) return undefined;
@@ -34,7 +39,7 @@ export async function recoverUnaccounted(handle: Handle, actions: string[]): Pro
   const { packs, unsound } = await salvage(handle, unaccounted, dir);
 
   return withObjects(handle, [...live, ...packs], async (objects) => {
-    const named = state.entry > 0 ? state : await wholeDerivedView(handle, objects);
+    const named = state.entry > 0 ? state : await wholeDerivedView(handle, objects, problems);
     const reachable = new Reachable(objects);
     if (named !== state) reachable.walk(tipsOf(named), named.shallow);
     const isNew = (id: Oid): boolean =>
@@ -60,6 +65,12 @@ export async function recoverUnaccounted(handle: Handle, actions: string[]): Pro
         : { kind: "snapshot", ...change, refs, packs: { added, retired: [] }, lfs },
     );
 
+    if (isEmpty)
+      problems.push({
+        kind: "pack",
+        key: packPrefix,
+        message: `${packPrefix} holds no whole history, so no snapshot was recovered`,
+      });
     if (state.entry === 0)
       actions.push("Started a new log. The numbers and times of the earlier snapshots are lost.");
     if (named !== state && named.refs.size > 0)
@@ -87,13 +98,22 @@ async function findUnaccounted(handle: Handle): Promise<Unlisted[]> {
 }
 
 /** What is left of the derived files of an archive that has no log, as far as the objects bear it out. */
-async function wholeDerivedView({ store, format }: Handle, objects: LocalObjects): Promise<View> {
+async function wholeDerivedView(
+  { store, format }: Handle,
+  objects: LocalObjects,
+  problems: Problem[],
+): Promise<View> {
   const view = await readDerivedView(store, await store.read("info/refs"), format);
   const shallow = view.shallow.filter((id) => objects.has(id));
   const trial = new Reachable(objects);
   const isWhole = (id: Oid): boolean => trial.walk([id], shallow).length === 0;
+  const refs = new Map([...view.refs].filter(([, { id }]) => isWhole(id)));
+  if (refs.size < view.refs.size) {
+    const message = `info/refs names ${count(view.refs.size - refs.size, "ref")} whose history is no longer whole`;
+    problems.push({ kind: "connectivity", key: "info/refs", message });
+  }
   return {
-    refs: new Map([...view.refs].filter(([, { id }]) => isWhole(id))),
+    refs,
     head: view.head && "id" in view.head && !isWhole(view.head.id) ? null : view.head,
     shallow,
   };
