@@ -91,10 +91,10 @@ class Archiver {
         lastError: undefined,
         fetching: isWhole ? undefined : attempts.afterDeadline(),
       }));
-      const hasStored = outcome.updates !== undefined || this.tally.received.lfsObjects > 0;
+      const hasStored = outcome.committed !== undefined || this.tally.received.lfsObjects > 0;
       return {
         ...this.result(!isWhole ? "partial" : hasStored ? "archived" : "unchanged"),
-        unarchivedSubmodules: outcome.updates ? await unarchivedSubmodules(handle) : [],
+        unarchivedSubmodules: outcome.committed ? await unarchivedSubmodules(handle) : [],
       };
     } catch (error) {
       // The first failure is the one to report.
@@ -229,6 +229,9 @@ class Archiver {
   private result(status: ArchiveResult["status"]): ArchiveResult {
     const { handle, tally, before } = this;
     const { state } = handle;
+    const { committed } = this.outcome;
+    // A run describes the snapshot that it made. By now it may have caught up with another run's later one.
+    const described = committed?.after ?? state;
     if (state.shallowSource.length > 0) {
       handle.warn(
         `The source is shallow: the history before ${count(state.shallowSource.length, "commit")} is not archived`,
@@ -236,16 +239,16 @@ class Archiver {
     }
     return {
       status,
-      snapshot: state.snapshot?.number ?? null,
-      previousSnapshot: before.snapshot?.number ?? null,
+      snapshot: described.snapshot?.number ?? null,
+      previousSnapshot: (committed?.before ?? before).snapshot?.number ?? null,
       repository: this.repository.url,
       location: handle.store.location,
-      head: state.head,
-      refs: state.refs.size,
-      changes: describeUpdates(this.outcome.updates),
+      head: described.head,
+      refs: described.refs.size,
+      changes: describeUpdates(committed?.updates),
       received: tally.received,
       selfContained: tally.received.packs > 0 && (!tally.restsOnArchive || before.packs.length === 0),
-      shallow: state.shallow.length,
+      shallow: described.shallow.length,
       gaps: gapsOf(state).map((gap) => (gap.kind === "lfs" && this.lfsGaps.get(gap.oid)) || gap),
       unarchivedSubmodules: [],
       progress: progressOf(state),

@@ -52,13 +52,13 @@ interface Located {
 export interface ArchiveResult extends Located {
   /** `partial` means that the deadline came, and the next run carries on. */
   status: "archived" | "unchanged" | "partial";
-  /** The latest whole snapshot; null while there is none. */
+  /** The snapshot that this run made, or else the latest whole one; null while there is none. */
   snapshot: number | null;
   /** The snapshot before this run. */
   previousSnapshot: number | null;
   dryRun?: true;
   head: Head | null;
-  /** Refs in the latest snapshot. */
+  /** Refs in `snapshot`. */
   refs: number;
   changes: RefChange[];
   /** What this run transferred. */

@@ -2,6 +2,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync
 import { join } from "node:path";
 import { archive } from "../../lib/archive/archive.ts";
 import { history } from "../../lib/archive/history.ts";
+import { entryKey } from "../../lib/archive/keys.ts";
 import { Scratch } from "../../lib/archive/scratch.ts";
 import { readStatus } from "../../lib/archive/status.ts";
 import { PackvaultError } from "../../lib/base/errors.ts";
@@ -232,6 +233,33 @@ test("the loser of a race lists again, so older refs never replace newer ones", 
   });
   expect(await world.archive({ store })).toMatchObject({ status: "unchanged", snapshot: 2 });
   await world.expectRestores();
+});
+
+test("a run reports its own snapshot, though another run commits before it has published", async () => {
+  const world = await World.start();
+  const first = await world.advance();
+  const id = world.source.commit();
+  const shown = refsOf(world.source.dir);
+  const store = watched(world.store, async ({ method, key }, perform) => {
+    const result = await perform();
+    if (method === "create" && key === entryKey(2)) {
+      world.source.git("symbolic-ref", "HEAD", "refs/heads/later");
+      await world.advance({ ref: "refs/heads/later" });
+    }
+    return result;
+  });
+  const result = await world.archive({ store });
+  expect(result).toMatchObject({
+    status: "archived",
+    snapshot: 2,
+    previousSnapshot: 1,
+    changes: [{ ref: "refs/heads/main", old: first.id, new: id }],
+    head: { target: "refs/heads/main" },
+    refs: 1,
+  });
+  await world.expectRestores(shown, result.snapshot);
+  expect(world.json("manifest.json").snapshot.number).toBe(3);
+  expect(world.cloneOfCopy()).toEqual(refsOf(world.source.dir));
 });
 
 test("carries on from the log when the manifest is lost", async () => {

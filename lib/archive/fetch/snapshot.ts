@@ -6,7 +6,7 @@ import { ArchivedObjects } from "../archived-objects.ts";
 import { compactIfDue } from "../compact.ts";
 import type { Change, RefUpdate } from "../format.ts";
 import { abandonment } from "../progress.ts";
-import { amended } from "../state.ts";
+import { amended, type State } from "../state.ts";
 import { readSubmodules } from "../submodules.ts";
 import { boundaryChange, deepenFor } from "./boundary.ts";
 import { deepenDigest, hasWholeSnapshot, isSameHead, refUpdates, selectedTips } from "./changes.ts";
@@ -18,8 +18,8 @@ import { fetchGoal } from "./steps.ts";
 import { assertBranchesAreCommits, followTags, judge } from "./updates.ts";
 
 export interface Outcome {
-  /** What the new snapshot changed; undefined if there is none. */
-  updates?: Record<RefName, RefUpdate>;
+  /** The new snapshot, if there is one: its ref updates, and the states just before and after its entry. */
+  committed?: { updates: Change["refs"]; before: State; after: State };
   /** Set if a mapping refused a ref. The others are committed all the same. */
   refusal?: PackvaultError;
 }
@@ -68,7 +68,7 @@ export async function takeSnapshot(
       submodules: await submodulesChange(run, selection.head, updates, read),
     };
     await handle.commit({ ...change, ...(await last?.store()) });
-    outcome.updates = change.refs;
+    outcome.committed = { updates: change.refs, before: state, after: handle.state };
   });
 
   if (handle.state.packs.some((pack) => !packsBefore.includes(pack))) await tidy(run);

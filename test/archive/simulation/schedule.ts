@@ -126,18 +126,20 @@ export class Schedule {
       const listed = [];
       const onSelected = (refs) =>
         listed.push(versions.findIndex(({ clock }) => refs.some(({ id }) => id === clock)));
-      const { snapshot, gaps } = await archive(url, {
+      const { snapshot, changes, gaps } = await archive(url, {
         ...options,
         onSelected,
         maxPackBytes: inSteps ? 5000 : undefined,
       }).catch((error) => {
         throw error.code === "not-found" ? new Error(error.message) : error;
       });
-      // A run reports the latest snapshot, which another run may have made since its own.
+      // A run that changed nothing reports the latest snapshot, which may be newer than its listing.
       const { refs = {}, kind } = this.story.entries.get(snapshot) ?? {};
       const clock = kind === "snapshot" && refs["refs/heads/clock"]?.new;
       const version = clock ? versions.findIndex((each) => each.clock === clock) : listed.at(-1);
       assert(version >= listed.at(-1), `snapshot ${snapshot} is older than what its run listed`);
+      const moved = changes.find(({ ref }) => ref === "refs/heads/clock");
+      if (moved) assert.equal(clock, moved.new, `snapshot ${snapshot} is not the one that its run made`);
       const lfs = options.lfs
         ? versions[version].lfs.filter((oid) => gaps.every((gap) => gap.oid !== oid))
         : [];
