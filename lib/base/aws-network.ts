@@ -51,7 +51,7 @@ class ProxyHandler extends NodeHttpHandler {
   override async handle(...[request, options]: Parameters<Handle>): ReturnType<Handle> {
     const url = new URL(`${request.protocol}//${request.hostname}:${request.port ?? ""}`);
     // AWS's own tools ignore ALL_PROXY, which often names a SOCKS proxy meant for other programs.
-    const proxy = proxyFor(url, { ...(this.options.env ?? process.env), all_proxy: "", ALL_PROXY: "" });
+    const proxy = proxyFor(url, this.options.env ?? process.env, []);
     if (!proxy) return super.handle(request, options);
     const handler = this.handlerFor(url, proxy);
     if (url.protocol === "https:") return handler.handle(request, options);

@@ -18,10 +18,14 @@ export function serverName(peer: URL): string {
   return isIP(bareHost(peer)) ? "" : peer.hostname;
 }
 
-/** The proxy that curl, and so git, would use for a URL. */
-export function proxyFor(url: URL, env: NodeJS.ProcessEnv): URL | undefined {
+/** The proxy that curl, and so git, would use for a URL. `fallbacks` are the variables that serve any scheme. */
+export function proxyFor(
+  url: URL,
+  env: NodeJS.ProcessEnv,
+  fallbacks = ["all_proxy", "ALL_PROXY"],
+): URL | undefined {
   const names = url.protocol === "https:" ? ["https_proxy", "HTTPS_PROXY"] : ["http_proxy", "HTTP_PROXY"];
-  const name = [...names, "all_proxy", "ALL_PROXY"].find((candidate) => env[candidate]?.trim());
+  const name = [...names, ...fallbacks].find((candidate) => env[candidate]?.trim());
   const exceptions = (env.no_proxy || env.NO_PROXY || "").toLowerCase().split(/[\s,]+/);
   if (!name || exceptions.some((exception) => exception && covers(exception, url))) return undefined;
 

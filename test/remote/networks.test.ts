@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { proxyFor } from "../../lib/remote/http/proxy.ts";
+import { proxyFor } from "../../lib/base/proxy.ts";
 import { tempDir } from "../support/temp.ts";
 import { makeCertificate } from "../support/tls.ts";
 import { startProxy } from "./proxy-server.ts";

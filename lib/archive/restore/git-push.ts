@@ -4,7 +4,7 @@ import { once } from "node:events";
 import { hasCode, PackvaultError, systemCode } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import { decodeRefName, type RefName } from "../../git/ref-name.ts";
-import { isLoopback } from "../../remote/http/proxy.ts";
+import { isLoopback } from "../../remote/http/loopback.ts";
 import type { Credentials } from "../../remote/remote.ts";
 import { type Repository, typedCredentials } from "../../remote/repository.ts";
 import type { PushOptions } from "../options.ts";

@@ -5,7 +5,7 @@ import { formatDuration, minuteMs, secondMs } from "../../base/quantities.ts";
 import { HttpClient, type HttpRequest } from "../../remote/http/client.ts";
 import { shown } from "../../remote/http/errors.ts";
 import type { HttpReply } from "../../remote/http/exchange.ts";
-import { isLoopback } from "../../remote/http/proxy.ts";
+import { isLoopback } from "../../remote/http/loopback.ts";
 import type { RemoteOptions } from "../../remote/remote.ts";
 import type { Page } from "./forge.ts";
 import { nextLink } from "./json.ts";

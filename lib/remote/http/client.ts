@@ -10,7 +10,7 @@ import { Watchdog } from "../watchdog.ts";
 import { Connections, type Headers } from "./connections.ts";
 import { shown, signInPage, statusError, type Refusal } from "./errors.ts";
 import { exchange, type Body, type HttpReply } from "./exchange.ts";
-import { isLoopback } from "./proxy.ts";
+import { isLoopback } from "./loopback.ts";
 
 export interface HttpRequest {
   /** Default: POST with a body, and GET without. */

@@ -5,7 +5,7 @@ import { connect as connectTls } from "node:tls";
 import { bareHost, openTunnel, portOf, proxyFor, proxyHeaders, serverName } from "../../base/proxy.ts";
 import type { RemoteOptions } from "../remote.ts";
 import { networkError } from "./errors.ts";
-import { isLoopback } from "./proxy.ts";
+import { isLoopback } from "./loopback.ts";
 import { tlsSettings, type TlsSettings } from "./tls-settings.ts";
 
 // An `import` of node:http reads every export, and one of those loads all of Node's own fetch client.

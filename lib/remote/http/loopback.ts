@@ -1,5 +1,3 @@
-export { proxyFor } from "../../base/proxy.ts";
-
 export function isLoopback({ hostname }: URL): boolean {
   return /^(localhost|127(\.\d+){3}|\[::1\])$/.test(hostname);
 }
