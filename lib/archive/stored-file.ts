@@ -39,10 +39,10 @@ export function faultOf(
   return (found.sha256 ?? recorded.sha256) === recorded.sha256 ? undefined : "fails its checksum";
 }
 
-/** Streams a stored file through `consume`, and measures it on the way. Undefined if it is missing. */
+/** The size and SHA-256 of a file's chunks, which pass through `consume` if it is given. Undefined if it is missing. */
 export async function measure(
   chunks: AsyncIterable<Uint8Array> | undefined,
-  consume: (chunks: AsyncIterable<Uint8Array>) => Promise<void>,
+  consume: (chunks: AsyncIterable<Uint8Array>) => Promise<void> = discard,
 ): Promise<FileRecord | undefined> {
   if (!chunks) return undefined;
   const hash = createHash("sha256");
@@ -58,14 +58,16 @@ export async function measure(
   return { bytes, sha256: hash.digest("hex") };
 }
 
+async function discard(chunks: AsyncIterable<Uint8Array>): Promise<void> {
+  for await (const chunk of chunks) void chunk;
+}
+
 export async function measureFile(
   store: Store,
   key: string,
   signal: AbortSignal,
 ): Promise<FileRecord | undefined> {
-  return measure(await store.stream(key, signal), async (chunks) => {
-    for await (const chunk of chunks) void chunk;
-  });
+  return measure(await store.stream(key, signal));
 }
 
 export function rangeSource(store: Store, key: string): ByteSource {

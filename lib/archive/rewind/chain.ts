@@ -50,9 +50,14 @@ export async function* readChain(
   }
 }
 
+/** A recorded hash of an entry, unless it only stands for one that is unknown. */
+export function knownSha256(recorded: string | null): string | undefined {
+  return recorded === unknownSha256 ? undefined : (recorded ?? undefined);
+}
+
 /** The hash of the entry before, unless this one was written without knowing it. */
 export function previousOf(entry: Entry): string | undefined {
-  return entry.previous === unknownSha256 || isGuess(entry) ? undefined : (entry.previous ?? undefined);
+  return isGuess(entry) ? undefined : knownSha256(entry.previous);
 }
 
 /** Whether this is a repair that could only guess the refs, so that undoing it does not give the state before. */

@@ -2,7 +2,7 @@
 import type { RefName } from "../../git/ref-name.ts";
 import type { Handle } from "../handle.ts";
 import { rewind } from "../state.ts";
-import { type Above, isGuess, type Link, readChain, unknownSha256 } from "./chain.ts";
+import { type Above, isGuess, knownSha256, type Link, readChain } from "./chain.ts";
 import { changeBetween, type WorkedOut, workOut } from "./gaps.ts";
 
 export interface Rewound extends Link, WorkedOut {
@@ -20,7 +20,7 @@ export async function* rewindLog(handle: Handle, to: number): AsyncGenerator<Rew
   const { state } = handle;
   const guesses = new Set(state.lost.guesses);
   const above: Above = {
-    sha256: state.entrySha256 === unknownSha256 ? undefined : (state.entrySha256 ?? undefined),
+    sha256: knownSha256(state.entrySha256),
     rebuilt: new Map(handle.rebuilt),
   };
   let at: WorkedOut = {

@@ -5,7 +5,7 @@ import type { PackRecord } from "../format.ts";
 import type { Handle } from "../handle.ts";
 import { assertPackSound } from "../live-packs.ts";
 import { readEntries } from "../log.ts";
-import { previousOf, unknownSha256 } from "../rewind/chain.ts";
+import { knownSha256, previousOf } from "../rewind/chain.ts";
 import { isInDoubt } from "../state.ts";
 import { measureFile, readIndexFiles } from "../stored-file.ts";
 import { copyAndIndex, mayHoldObjects, storedIndex, type Unlisted } from "./unlisted.ts";
@@ -132,7 +132,7 @@ export class Accounts {
   private async findDropped(): Promise<Unlisted[]> {
     const { store, state, budget } = this.handle;
     const unnamed = new Set(this.unlisted.flatMap(({ name, isQuarantined }) => (isQuarantined ? [] : name)));
-    let expected = state.entrySha256 === unknownSha256 ? undefined : state.entrySha256;
+    let expected = knownSha256(state.entrySha256);
     const oldest = Math.max(1, state.entry - this.maxEntries);
     for await (const { stored } of readEntries(store, state.entry, oldest, -1)) {
       // A sound entry that the log does not follow is from another history, and so may be those below it.
