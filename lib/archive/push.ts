@@ -3,6 +3,7 @@ import { hasCode, PackvaultError } from "../base/errors.ts";
 import { count, printable } from "../base/text.ts";
 import type { LfsPointer } from "../git/lfs-pointer.ts";
 import { compareRefNames, type RefName } from "../git/ref-name.ts";
+import { headTarget } from "../git/refs.ts";
 import { openLfs } from "../remote/lfs.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
 import { remoteOptions } from "./fetch/source.ts";
@@ -102,8 +103,7 @@ async function uploadLfs(
   options: PushOptions,
 ): Promise<void> {
   if (objects.length === 0) return;
-  const { head } = handle.state;
-  const ref = head && "target" in head ? head.target : undefined;
+  const ref = headTarget(handle.state.head);
   const client = await openLfs(remote, { ...remoteOptions(handle, { ...options, allowSpawn: true }), ref });
   try {
     await client.upload(objects.map((pointer) => ({ ...pointer, path: join(gitDir, lfsKey(pointer.oid)) })));

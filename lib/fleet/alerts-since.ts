@@ -10,7 +10,7 @@ import type { Report } from "../base/events.ts";
 import { secondMs } from "../base/quantities.ts";
 import type { Store } from "../store/store.ts";
 import { type Alert, lossAlerts } from "./alerts.ts";
-import { branchOf, defaultBranchesOf } from "./default-branches.ts";
+import { branchesOf, defaultBranchesOf } from "./default-branches.ts";
 import { branchesAndTagsBefore, type Changed, counted, isBranchOrTag, lossesOf } from "./losses.ts";
 
 /** More snapshots than the tries of one message can have made. */
@@ -45,7 +45,7 @@ export async function alertsOfRun(
     };
   const former = await defaultBranchesOf(store.at(archiveKey(repository)), snapshot).catch(orElse(undefined));
   const context = {
-    defaultBranches: new Set([...(former ?? []), ...branchOf(head)]),
+    defaultBranches: new Set([...(former ?? []), ...branchesOf(head)]),
     isShallow: shallow > 0,
   };
   const { rewritten, deletedAtOnce } = lossesOf(result, context);
@@ -82,7 +82,7 @@ async function readAlerts(name: string, store: Store, span: Span): Promise<Alert
   const { entry, head, refs, shallow } = (await loadState(prefix)).state;
   const { repository, snapshots } = await history(name, { store, limit: maxSearched });
   const context = {
-    defaultBranches: new Set([...(await defaultBranchesOf(prefix, entry)), ...branchOf(head)]),
+    defaultBranches: new Set([...(await defaultBranchesOf(prefix, entry)), ...branchesOf(head)]),
     isShallow: shallow.length > 0,
   };
   const all = counted(

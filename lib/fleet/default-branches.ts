@@ -3,7 +3,7 @@ import { readEntries } from "../archive/log.ts";
 import type { ArchiveStatus } from "../archive/results.ts";
 import { StatusFile } from "../archive/status.ts";
 import type { RefName } from "../git/ref-name.ts";
-import type { Head } from "../git/refs.ts";
+import { type Head, headTarget } from "../git/refs.ts";
 import type { Store } from "../store/store.ts";
 
 /** The answer so far is noted in `status.json`, so that each log entry is read only once. */
@@ -11,8 +11,9 @@ interface Noted extends Partial<ArchiveStatus> {
   defaultBranches?: { upTo: number; refs: RefName[] };
 }
 
-export function branchOf(head: Head | null | undefined): RefName[] {
-  return head && "target" in head ? [head.target] : [];
+/** The branches that these values of HEAD name. */
+export function branchesOf(...heads: (Head | null | undefined)[]): RefName[] {
+  return heads.flatMap((head) => headTarget(head) ?? []);
 }
 
 /** The branches that were the default at any entry up to `upTo`. `store` is at the archive's prefix. */
@@ -23,7 +24,7 @@ export async function defaultBranchesOf(store: Store, upTo: number): Promise<Ref
   const refs = new Set(known.refs);
   for await (const { stored } of readEntries(store, known.upTo + 1, upTo, 1)) {
     const head = stored?.entry.head;
-    for (const ref of [head?.old, head?.new].flatMap(branchOf)) refs.add(ref);
+    for (const ref of branchesOf(head?.old, head?.new)) refs.add(ref);
   }
   const note: Noted = { defaultBranches: { upTo, refs: [...refs] } };
   // Without the note, the next call only reads more.

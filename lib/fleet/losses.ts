@@ -2,7 +2,7 @@
 import { dropsHistory } from "../archive/ref-changes.ts";
 import type { RefChange, Snapshot } from "../archive/results.ts";
 import type { RefName } from "../git/ref-name.ts";
-import type { Head } from "../git/refs.ts";
+import { type Head, headTarget } from "../git/refs.ts";
 
 const manyRefs = 20;
 const fewRefs = 3;
@@ -58,7 +58,8 @@ function renamedDefault(
   { changes, head }: Changed,
   defaultBranches: ReadonlySet<RefName>,
 ): RefChange | undefined {
-  const created = head && "target" in head && changes.find(({ ref, old }) => ref === head.target && !old);
+  const branch = headTarget(head);
+  const created = changes.find(({ ref, old }) => ref === branch && !old);
   if (!created) return undefined;
   return changes.find(({ ref, old, new: id }) => !id && old === created.new && defaultBranches.has(ref));
 }

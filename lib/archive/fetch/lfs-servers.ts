@@ -1,4 +1,5 @@
 import { PackvaultError } from "../../base/errors.ts";
+import { headTarget } from "../../git/refs.ts";
 import { type Lfs, type LfsOptions, openLfs } from "../../remote/lfs.ts";
 import { openNamedLfs } from "../../remote/lfs/named-server.ts";
 import type { Repository } from "../../remote/repository.ts";
@@ -18,11 +19,7 @@ export class LfsServers {
     private readonly repository: Repository,
     options: SourceOptions,
   ) {
-    const { head } = handle.state;
-    this.options = {
-      ...remoteOptions(handle, options),
-      ref: head && "target" in head ? head.target : undefined,
-    };
+    this.options = { ...remoteOptions(handle, options), ref: headTarget(handle.state.head) };
     this.addresses = namedLfsServers(handle);
   }
 

@@ -4,6 +4,7 @@ import { KiB } from "../../base/limits.ts";
 import { parseConfig } from "../../git/config.ts";
 import { parseCommit } from "../../git/object.ts";
 import type { Oid } from "../../git/object-id.ts";
+import { resolveHead } from "../../git/refs.ts";
 import { ArchivedObjects } from "../archived-objects.ts";
 import type { Handle } from "../handle.ts";
 import { findRootFile } from "../root-file.ts";
@@ -50,7 +51,7 @@ export async function* namedLfsServers(handle: Handle): AsyncGenerator<string> {
 }
 
 function branchTips({ head, refs }: State): Oid[] {
-  const headId = head && ("id" in head ? head.id : refs.get(head.target)?.id);
+  const headId = resolveHead(head, refs);
   const branches = [...refs].filter(([name]) => name.startsWith("refs/heads/")).map(([, { id }]) => id);
   return [...new Set([...(headId ? [headId] : []), ...branches.reverse()])];
 }

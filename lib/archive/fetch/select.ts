@@ -4,7 +4,7 @@ import { closest } from "../../base/input.ts";
 import { printable } from "../../base/text.ts";
 import { isOid, type Oid } from "../../git/object-id.ts";
 import { clashesWith, isValidRefName, type RefName } from "../../git/ref-name.ts";
-import type { Head, Ref, Refs } from "../../git/refs.ts";
+import { type Head, headTarget, type Ref, type Refs } from "../../git/refs.ts";
 import { expandName, mapGlob, matchesRef, type Refspec } from "../../git/refspec.ts";
 import type { Listing } from "../../remote/remote.ts";
 import type { View } from "../state.ts";
@@ -120,8 +120,7 @@ function* matches(mapping: Mapping, offered: Refs, listing: Listing): Generator<
     yield [mapping.destination ?? objectRefPrefix + source, { id: source, source, force }];
   } else if (source === "HEAD") {
     if (!listing.headId) throw noSuchRef(source, offered);
-    const name =
-      mapping.destination ?? (listing.head && "target" in listing.head ? listing.head.target : undefined);
+    const name = mapping.destination ?? headTarget(listing.head);
     if (name) yield [name, { id: listing.headId, source, force }];
   } else {
     const name = expandName(source).find((full) => offered.has(full));
@@ -156,7 +155,7 @@ function chooseHead(
   stays: (name: RefName) => boolean,
   isMirror: boolean,
 ): Head | null {
-  const target = head && "target" in head ? head.target : undefined;
+  const target = headTarget(head);
   if (target && (isMirror || refs.has(target))) return { target };
   if (kept && ("id" in kept ? !isMirror : refs.has(kept.target) || stays(kept.target))) return kept;
   const branches = [...refs].filter(([name]) => name.startsWith("refs/heads/"));

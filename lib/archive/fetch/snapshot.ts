@@ -1,7 +1,7 @@
 /** Fetches what a selection needs, and commits it as a snapshot. */
 import { hasCode, type PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import type { RefName } from "../../git/ref-name.ts";
-import type { Head } from "../../git/refs.ts";
+import { type Head, headTarget } from "../../git/refs.ts";
 import { ArchivedObjects } from "../archived-objects.ts";
 import { compactIfDue } from "../compact.ts";
 import type { Change, RefUpdate } from "../format.ts";
@@ -81,7 +81,7 @@ async function submodulesChange(
   read: ReadObject,
 ): Promise<Change["submodules"]> {
   const { state } = handle;
-  const branch = head && "target" in head ? head.target : "";
+  const branch = headTarget(head) ?? "";
   if (isSameHead(head, state.head) && !updates.has(branch)) return undefined;
   const id =
     head && "id" in head

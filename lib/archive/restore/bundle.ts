@@ -4,6 +4,7 @@ import { PackvaultError } from "../../base/errors.ts";
 import { MiB } from "../../base/limits.ts";
 import type { ObjectFormat } from "../../git/object-id.ts";
 import { encodeRefName } from "../../git/ref-name.ts";
+import { headTarget, resolveHead } from "../../git/refs.ts";
 import { writePack } from "../../pack/write-pack.ts";
 import type { Handle } from "../handle.ts";
 import { copyPacks, withObjects, writeDurably } from "../local-packs.ts";
@@ -46,8 +47,8 @@ export async function writeBundle(
 }
 
 export function bundleHeader({ refs, head }: View, format: ObjectFormat): Buffer {
-  const branch = head && "target" in head ? head.target : "";
-  const headId = head && "id" in head ? head.id : refs.get(branch)?.id;
+  const branch = headTarget(head) ?? "";
+  const headId = resolveHead(head, refs);
   const lines = Array.from(refs, ([name, { id }]) => `${id} ${name}\n`);
   // A bundle cannot say which branch HEAD is on. Among those at its commit, git guesses the last listed.
   const isBranch = (line: string): boolean => line === `${headId} ${branch}\n`;
