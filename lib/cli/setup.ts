@@ -60,7 +60,7 @@ export function suggestIfNotFound<T>(name: ArchiveName, store: Store, operation:
  * Finds the archive that an argument names, by its repository's URL or by its own directory or S3 URL. For a
  * location outside the configured store, such as a copy, the parent folder is opened as the store.
  */
-async function locate(text: string, store: Store): Promise<{ name: ArchiveName; store: Store }> {
+export async function locate(text: string, store: Store): Promise<{ name: ArchiveName; store: Store }> {
   const isLocation = /^s3:\/\/[^/]+\/[^/]/i.test(text) || isArchiveDirectory(text);
   if (!isLocation) return { name: parseRepository(text), store };
   const key = keyWithin(store, text);
