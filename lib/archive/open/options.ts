@@ -111,8 +111,6 @@ export interface RestoreOptions extends CommonOptions {
   lfs?: boolean;
 }
 
-export interface PushOptions extends Omit<RestoreOptions, "bundle">, SourceOptions {}
-
 export interface LogOptions extends CommonOptions {
   /** Only snapshots that changed a matching ref: a full name, a short name or a glob. */
   ref?: string;

@@ -118,11 +118,6 @@ export interface RestoreResult extends Located {
   gaps: Gap[];
 }
 
-export interface PushResult extends RestoreResult {
-  /** Refs that were not pushed because forges manage them, such as those of pull requests. */
-  skippedRefs: RefName[];
-}
-
 export interface RestoreAllResult {
   restored: RestoreResult[];
   /** Destinations that an earlier run finished. */

@@ -7,7 +7,7 @@ import { decodeRefName, type RefName } from "../../git/ref-name.ts";
 import { isLoopback } from "../../remote/http/loopback.ts";
 import type { Credentials } from "../../remote/remote.ts";
 import { type Repository, typedCredentials } from "../../remote/repository.ts";
-import type { PushOptions } from "../open/options.ts";
+import type { PushOptions } from "./push-types.ts";
 
 /** A credential helper that reads the environment, since any user of the machine can read a command line. */
 const credentialHelper = `!f() { printf 'username=%s\\npassword=%s\\n' "$PACKVAULT_PUSH_USERNAME" "$PACKVAULT_PUSH_PASSWORD"; }; f`;

@@ -11,11 +11,10 @@ import { lfsKey } from "../log/keys.ts";
 import type { ArchiveName } from "../log/location.ts";
 import { tipsOf } from "../log/state.ts";
 import { type OpenArchive, withOpenArchive } from "../open/open-archive.ts";
-import type { PushOptions } from "../open/options.ts";
 import { remoteOptions } from "../open/remote.ts";
-import type { PushResult } from "../open/results.ts";
 import type { OpenSnapshot } from "../snapshots/open-snapshot.ts";
 import { assertRemoteExists, gitPush, refsOnRemote } from "./git-push.ts";
+import type { PushOptions, PushResult } from "./push-types.ts";
 import { writeRepository } from "./repository.ts";
 import { adviceForEmpty, restoreResult, withSnapshot } from "./snapshot.ts";
 
@@ -56,7 +55,7 @@ export function restoreToRemote(
       if (refs.size > 0) await gitPush(gitDir, remote, "refs/*:refs/*", options);
       if (isLfsLate) await pushLfs();
       await assertArrived([...refs.keys()], gitDir, remote, options);
-      return { ...restoreResult(archive, snapshot, remote.url, written), skippedRefs };
+      return { ...restoreResult(archive, snapshot, remote.url, written), skippedRefs, updates: [], extraRefs: [] };
     });
   });
 }
