@@ -24,9 +24,11 @@ const functions = ["archive", "maintain", "schedule", "webhook"].map((name) => [
   { entryPoints: { index: `functions/${name}.ts` }, outdir: `dist/functions/${name}`, ...compact },
 ]);
 
+const programs = { packvault: "lib/cli/main.ts", "git-remote-packvault": "lib/cli/remote-helper/main.ts" };
+
 const targets = new Map([
   ...functions,
-  ["cli", { entryPoints: { packvault: "lib/cli/main.ts" }, outdir: "dist/cli", ...split }],
+  ["cli", { entryPoints: programs, outdir: "dist/cli", ...split }],
   ["lib", { entryPoints: ["lib/index.ts"], outdir: "dist/lib", ...split }],
 ]);
 

@@ -9,8 +9,10 @@ const rowsOf = {
   "": [["test"], ["infra"], ["functions"], ["lib"]],
   lib: [["."], ["cli"], ["fleet"], ["archive"], ["remote", "pack", "store"], ["git"], ["base"]],
   "lib/fleet": [
+    ["restore"],
     ["jobs"],
     ["health"],
+    ["identity"],
     ["discovery"],
     ["credentials"],
     ["config"],
@@ -19,6 +21,7 @@ const rowsOf = {
   ],
   "lib/archive": [
     ["."],
+    ["serve"],
     ["fetch", "restore", "repair", "prune"],
     ["verify", "sweep", "lfs"],
     ["snapshots"],

@@ -12,6 +12,7 @@ import { raceCommands } from "./commands.ts";
 import { modelFleet } from "./fleet/model.ts";
 import { coldStarts, raceFunctions } from "./functions.ts";
 import { alternate } from "./measure.ts";
+import { raceHelper } from "./remote-helper.ts";
 import { reportOf } from "./report.ts";
 import { cacheDir, copyOf, generatedHistory, generatedLargeFiles, generatedProject } from "./repositories.ts";
 
@@ -20,15 +21,15 @@ const usage = `Usage: npm run bench -- [options] [[<name>=]<repository>...]
 Measures the branches and tags of local repositories, or with none, a generated history.
 
   --mirror [<name>=]<repository>  a repository with every ref
-  --suite <name>,...              commands (the default), functions, fleet, scale, large, or all
+  --suite <name>,...              commands (the default), helper, functions, fleet, scale, large, or all
   --runs <n>                      runs of each contender (default: 3)
   --json <file>                   also save the figures
   --chart <file>                  also draw the commands suite, as SVG
 
-The functions and fleet suites install MinIO. The large suite needs 15 GB of disk.
+The helper, functions and fleet suites install MinIO. The large suite needs 15 GB of disk.
 Prepared repositories stay in ${cacheDir}.`;
 
-const allSuites = ["commands", "functions", "fleet", "scale", "large"];
+const allSuites = ["commands", "helper", "functions", "fleet", "scale", "large"];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -76,6 +77,12 @@ try {
   if (suites.includes("commands")) {
     results.commands = [];
     for (const repository of await chosenRepositories()) results.commands.push(await race(repository));
+  }
+  if (suites.includes("helper")) {
+    console.error("measuring the remote helper");
+    results.helper = [];
+    for (const repository of await chosenRepositories())
+      results.helper.push(await raceHelper(repository, runs));
   }
   if (suites.includes("functions")) {
     console.error("measuring the functions");

@@ -30,6 +30,34 @@ function commandsTable(result) {
   );
 }
 
+function helperTables({ times, fetches, ...repository }) {
+  const timeRows = Object.entries(times).map(([label, sample]) => {
+    const restore = times[label.includes("earlier") ? "restore, earlier snapshot" : "restore"];
+    return [label, ...usage(sample), (sample.seconds / restore.seconds).toFixed(2)];
+  });
+  const fetchRows = Object.entries(fetches).map(
+    ([label, { reads, writes, readBytes, packBytes, archiveBytes }]) => [
+      label,
+      whole(reads + writes),
+      size(readBytes),
+      size(packBytes),
+      `${((100 * readBytes) / archiveBytes).toFixed(1)}%`,
+    ],
+  );
+  return [
+    table(
+      `${describe(repository)}, by the remote helper`,
+      ["", "Wall", "CPU", "Peak memory", "Against restore"],
+      ...timeRows,
+    ),
+    table(
+      "A fetch of one commit",
+      ["", "Requests", "Read", "Of that, packs and indexes", "Share of the first pack"],
+      ...fetchRows,
+    ),
+  ];
+}
+
 function functionsTable(result) {
   const labels = {
     first: "first archive",
@@ -69,10 +97,21 @@ function coldStartsTable(coldStarts) {
   return table("Cold starts", ["", "Loading the bundle", "Whole process", "Peak memory"], ...rows);
 }
 
-export function reportOf({ machine, runs, commands = [], functions = [], coldStarts, fleet, scale, large }) {
+export function reportOf({
+  machine,
+  runs,
+  commands = [],
+  helper = [],
+  functions = [],
+  coldStarts,
+  fleet,
+  scale,
+  large,
+}) {
   const sections = [
     `${machine}; medians of ${runs}`,
     ...commands.map(commandsTable),
+    ...helper.flatMap(helperTables),
     ...functions.map(functionsTable),
     coldStarts && coldStartsTable(coldStarts),
     ...(fleet ? fleetTables(fleet) : []),

@@ -4,9 +4,10 @@ import { closeSync, openSync } from "node:fs";
 import { crc32, deflateSync } from "node:zlib";
 import { writeFully } from "../../base/files.ts";
 import { MiB } from "../../base/limits.ts";
-import type { ObjectFormat } from "../../git/object-id.ts";
+import type { ObjectFormat, Oid } from "../../git/object-id.ts";
 import { type GitObject, typeCodes } from "../../git/object.ts";
 import { encodeEntryHeader, encodePackHeader } from "./entry.ts";
+import { encodeIdx } from "./idx.ts";
 
 /** A pack on disk, with the idx and types file that the archive stores beside it. */
 export interface WrittenPack {
@@ -22,6 +23,32 @@ export interface WrittenPack {
 /** Encodes a pack entry that holds an object in full, not as a delta. */
 export function encodeFullEntry({ type, data }: GitObject): Buffer {
   return Buffer.concat([encodeEntryHeader(typeCodes[type], data.length), deflateSync(data)]);
+}
+
+/** Writes a pack at `path` from entries that `encodeFullEntry` made, by the ids of their objects. */
+export function writeFullEntries(
+  entries: ReadonlyMap<Oid, Buffer>,
+  path: string,
+  format: ObjectFormat,
+): WrittenPack {
+  const count = entries.size;
+  const [crcs, offsets, types] = [new Uint32Array(count), new Float64Array(count), new Uint8Array(count)];
+  const writer = new PackWriter(path, format, count);
+  try {
+    [...entries.values()].forEach((entry, nth) => {
+      offsets[nth] = writer.offset;
+      types[nth] = (entry[0]! >> 4) & 7;
+      writer.crc = 0;
+      writer.write(entry);
+      crcs[nth] = writer.crc;
+    });
+    const { packHash, ...file } = writer.finish();
+    const ids = Buffer.from([...entries.keys()].join(""), "hex");
+    const index = encodeIdx({ count, ids, crcs, offsets, types }, packHash, format);
+    return { path, ...file, objectCount: count, ...index };
+  } finally {
+    writer.close();
+  }
 }
 
 /** Writes a pack from front to back, hashing as it goes. */

@@ -16,14 +16,16 @@ export interface RangeReader {
   read(offset: number, length: number): Promise<Buffer>;
 }
 
-// Each read takes extra bytes on both sides. Git writes a delta soon after its base, so the bytes before an entry
-// often hold the bases that will be needed next.
-const behindBytes = 48 * KiB;
-const aheadBytes = 16 * KiB;
+export const defaultMarginBytes = 64 * KiB;
 const maxCachedRanges = 64;
 
 /** A pack that stays in the store. Reads may run concurrently. `offsetOf` finds the base of a ref delta. */
 export class PackReader {
+  /**
+   * How many extra bytes each read takes. Most lie before the entry: git writes a delta soon after its base, so those
+   * bytes often hold the bases that will be needed next.
+   */
+  marginBytes = defaultMarginBytes;
   private readonly cache = new ObjectCache(16 * MiB);
   private readonly ranges: { start: number; bytes: Buffer; atEnd: boolean }[] = [];
 
@@ -94,7 +96,8 @@ export class PackReader {
       ({ start, bytes, atEnd }) => start <= offset && (atEnd || offset + length <= start + bytes.length),
     );
     if (!range) {
-      const start = Math.max(0, offset - behindBytes);
+      const aheadBytes = this.marginBytes >> 2;
+      const start = Math.max(0, offset - 3 * aheadBytes);
       const wanted = offset - start + length + aheadBytes;
       const bytes = await this.file.read(start, wanted);
       range = { start, bytes, atEnd: bytes.length < wanted };

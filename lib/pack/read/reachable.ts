@@ -44,9 +44,10 @@ export class Reachable {
 
   /**
    * Adds all that `tips` reach, without following the parents of `shallow` commits. Returns the ids that are needed
-   * but absent, or present with the wrong type.
+   * but absent, or present with the wrong type. The walk ends early once `count` exceeds `maxCount`, and this set is
+   * then of no further use.
    */
-  walk(tips: readonly Oid[], shallow: readonly Oid[]): Oid[] {
+  walk(tips: readonly Oid[], shallow: readonly Oid[], maxCount = Infinity): Oid[] {
     const { seen } = this;
     const shallowCommits = new Set(shallow);
     if ([...this.stoppedAt].some((id) => !shallowCommits.has(id))) this.resetCommitsAndTags();
@@ -56,7 +57,7 @@ export class Reachable {
     const stack = (this.stack = tips
       .toReversed()
       .flatMap((id) => [seen.add(Buffer.from(id, "hex")), anyType]));
-    while (stack.length > 0) {
+    while (stack.length > 0 && this.count <= maxCount) {
       const value = stack.pop()!;
       const index = stack.pop()!;
       if (index < 0) {
@@ -86,6 +87,13 @@ export class Reachable {
   includes(id: Oid): boolean {
     const index = this.seen.indexOf(Buffer.from(id, "hex"));
     return index >= 0 && this.seen.marks[index] !== 0;
+  }
+
+  /** Yields the id of every object that has been reached and is present. */
+  *ids(): Generator<Oid> {
+    for (let index = 0; index < this.seen.count; index++) {
+      if (this.seen.marks[index] !== 0) yield this.seen.idAt(index).toString("hex");
+    }
   }
 
   /** Returns the distinct LFS pointers among the blobs reached. */
