@@ -2,10 +2,10 @@
 import type { LfsPointer } from "../git/lfs-pointer.ts";
 import type { LfsDownloadOptions, LfsOutcome } from "./lfs/download.ts";
 import type { LfsOptions } from "./lfs/endpoint.ts";
-import type { LfsUpload } from "./lfs/server.ts";
+import type { LfsFailures, LfsUpload } from "./lfs/server.ts";
 import { assertMaySpawn, type Repository } from "./repository.ts";
 
-export type { LfsOptions, LfsOutcome };
+export type { LfsFailures, LfsOptions, LfsOutcome };
 
 /** The LFS objects of one repository. */
 export interface Lfs {
@@ -20,8 +20,13 @@ export interface Lfs {
     each: (pointer: LfsPointer, outcome: LfsOutcome) => Promise<void>,
     options?: LfsDownloadOptions,
   ): Promise<void>;
-  /** Uploads the objects that the server lacks. Throws unless the server then offers all of them for download. */
-  upload(objects: readonly LfsUpload[]): Promise<void>;
+  /** Returns the objects that the server cannot be seen to hold. It needs only read access. */
+  lacking(pointers: readonly LfsPointer[]): Promise<LfsFailures>;
+  /**
+   * Uploads the objects that the server lacks, and returns those that it does not then offer for download. One
+   * object's failure does not stop the others.
+   */
+  upload(objects: readonly LfsUpload[]): Promise<LfsFailures>;
   close(): Promise<void>;
 }
 
@@ -36,6 +41,7 @@ export async function openLfs(repository: Repository, options: LfsOptions = {}):
   const downloader = new Downloader(server, options);
   return {
     download: (pointers, dir, each, limits) => downloader.download(pointers, { dir, each, ...limits }),
+    lacking: (pointers) => server.lacking(pointers),
     upload: (objects) => server.upload(objects),
     close: async () => server.close(),
   };

@@ -74,7 +74,8 @@ export async function restoreLfs(
   return result;
 }
 
-function gapOf({ oid, size }: LfsPointer, record: LfsRecord | undefined): Gap {
+/** Returns the gap for an object that the store did not supply. */
+export function gapOf({ oid, size }: LfsPointer, record: LfsRecord | undefined): Gap {
   if (record?.state === "missing") return gapOfMissing(oid, { ...record, size });
   const reason = record
     ? "its stored copy is lost or damaged"

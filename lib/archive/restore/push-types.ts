@@ -28,6 +28,8 @@ export interface PushOptions extends Omit<RestoreOptions, "bundle">, SourceOptio
   beforeWrite?: () => Promise<void>;
   /** Replaces the first page that a forge creates a wiki with, and fills the branch that the forge shows. */
   isWiki?: boolean;
+  /** A larger push is divided before it is tried. Default: 1.5 GiB, which is under GitHub's limit. */
+  maxPushBytes?: number;
 }
 
 export type PushStatus =
@@ -61,6 +63,8 @@ export interface PushedRef {
 
 export interface PushResult extends RestoreResult {
   dryRun?: true;
+  /** The size of the pushes that the remote accepted, without LFS objects. */
+  bytes: number;
   /** One for each selected ref, in git's order. */
   updates: PushedRef[];
   /** Refs that were not pushed because forges manage them, such as those of pull requests. */

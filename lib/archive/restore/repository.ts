@@ -86,7 +86,7 @@ async function describeCopies(
 }
 
 /** Writes one new pack into `packDir`, with exactly the objects that the snapshot reaches. */
-async function repack(
+export async function repack(
   archive: OpenArchive,
   snapshot: OpenSnapshot,
   { damage }: CopiedPacks,

@@ -118,10 +118,13 @@ export async function exchange(
     request.on("close", () => reject(new Error("the connection was closed")));
   });
   if (typeof body === "object" && "path" in body) {
-    request.setHeader("content-length", body.size);
+    // A request with both framing headers is invalid, and proxies refuse it (RFC 9112, section 6.2).
+    if (!request.hasHeader("transfer-encoding")) request.setHeader("content-length", body.size);
     const file = createReadStream(body.path);
     pipeline(file, request, () => {});
     file.on("data", (chunk) => watchdog.countBytes(chunk.length));
+    // A server may refuse a large body before it has all of it. The rest is then not sent.
+    request.on("response", (message) => message.on("close", () => file.readableEnded || request.destroy()));
   } else {
     request.end(body);
   }

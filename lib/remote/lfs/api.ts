@@ -56,8 +56,12 @@ export class LfsApi {
 
   /** Sends a request to the link that `answer` gives for `action`. */
   async follow(answer: BatchAnswer, action: LfsAction, request: HttpRequest): Promise<HttpReply> {
-    const { href, header = {} } = answer.link(action);
-    const headers = { "user-agent": userAgent, ...request.headers };
+    const { href, header = {}, isChunked } = answer.link(action);
+    const headers = {
+      "user-agent": userAgent,
+      ...request.headers,
+      ...(isChunked && action === "upload" && { "transfer-encoding": "chunked" }),
+    };
     // Send the repository's credentials only to its own origin, and only if the link has none of its own. Not every
     // header is a credential: the links of Azure DevOps have just an Accept header.
     const isSigned = answer.isAuthenticated || Object.keys(header).some(isSecretHeader);

@@ -10,6 +10,7 @@ import { LfsApi, mediaType } from "./api.ts";
 import type { LfsOptions, LfsOperation } from "./endpoint.ts";
 import {
   batchSize,
+  type LfsFailures,
   type LfsServer,
   type LfsUpload,
   type StartDownload,
@@ -35,47 +36,64 @@ export class BatchLfs implements LfsServer {
     );
   }
 
-  async upload(objects: readonly LfsUpload[]): Promise<void> {
-    for (let at = 0; at < objects.length; at += batchSize) {
-      const batch = objects.slice(at, at + batchSize);
+  lacking(pointers: readonly LfsPointer[]): Promise<LfsFailures> {
+    return inBatches(pointers, (batch) =>
+      this.forEach("download", batch, async (_, answer) => {
+        // Ask for one byte too, since some servers sign a link without checking that the object exists.
+        const headers = { "accept-encoding": "identity", range: "bytes=0-0" };
+        await (await this.api.follow(answer, "download", { headers })).release();
+      }),
+    );
+  }
+
+  upload(objects: readonly LfsUpload[]): Promise<LfsFailures> {
+    const total = objects.reduce((sum, { size }) => sum + size, 0);
+    let done = 0;
+    return inBatches(objects, async (batch) => {
       const unverified = new Set<LfsUpload>();
-      await this.forEach("upload", batch, async (object, answer) => {
+      const unsent = await this.forEach("upload", batch, async (object, answer) => {
         if (answer.error) throw answer.error;
         // No action means that the server has the object.
-        if (!answer.offers("upload")) return;
-        await this.put(object, answer);
-        if (!answer.offers("verify")) unverified.add(object);
+        if (answer.offers("upload")) {
+          await this.put(object, answer);
+          if (!answer.offers("verify")) unverified.add(object);
+        }
+        done += object.size;
+        this.options.report?.({ kind: "progress", phase: "uploading", unit: "bytes", done, total });
       });
       // Confirm the upload by asking for each object as a reader would, since a server may accept an object and
       // lose it. See "Success is observed" in docs/architecture.md.
-      await this.forEach("download", batch, (object, answer) =>
+      const sent = batch.filter(({ oid }) => !unsent.has(oid));
+      const lost = await this.forEach("download", sent, (object, answer) =>
         this.assertStored(object, answer, unverified.has(object)),
       );
-    }
+      return new Map([...unsent, ...lost]);
+    });
   }
 
   close(): void {
     this.api.close();
   }
 
-  /** Makes one batch request, and runs `work` on each object with its answer, several at a time and with retries. */
-  private async forEach(
+  /**
+   * Makes one batch request, and runs `work` on each object with its answer, several at a time and with retries.
+   * Throws only if the batch request fails.
+   */
+  private async forEach<T extends LfsPointer>(
     operation: LfsOperation,
-    objects: readonly LfsUpload[],
-    work: (object: LfsUpload, answer: BatchAnswer) => Promise<void>,
-  ): Promise<void> {
+    objects: readonly T[],
+    work: (object: T, answer: BatchAnswer) => Promise<void>,
+  ): Promise<LfsFailures> {
+    const failures: LfsFailures = new Map();
+    if (objects.length === 0) return failures;
     const answers = await this.api.batch(operation, objects);
     await mapParallel(objects, parallelTransfers, async (object, nth) => {
       const attempt = this.withFreshLink(operation, object, answers[nth]!, (answer) => work(object, answer));
-      try {
-        await retrying(attempt, this.options);
-      } catch (error) {
-        if (!(error instanceof PackvaultError) || error.code === "aborted") throw error;
-        const { code, message, retryable, retryAfterMs } = error;
-        const problem = `cannot upload the LFS object ${object.oid}: ${message}`;
-        throw new PackvaultError(code, problem, { retryable, retryAfterMs, cause: error });
-      }
+      await retrying(attempt, this.options).catch((error: unknown) =>
+        failures.set(object.oid, serverFailure(error)),
+      );
     });
+    return failures;
   }
 
   private get(answer: BatchAnswer, signal?: AbortSignal): Promise<HttpReply> {
@@ -136,6 +154,35 @@ export class BatchLfs implements LfsServer {
       return use(answer);
     };
   }
+}
+
+/**
+ * Runs `work` on each batch of objects. If a batch fails as a whole, so do its objects. The later batches are then
+ * not tried, unless the server refused this one for what it holds (HTTP 413 or 422).
+ */
+async function inBatches<T extends LfsPointer>(
+  objects: readonly T[],
+  work: (batch: readonly T[]) => Promise<LfsFailures>,
+): Promise<LfsFailures> {
+  const failures: LfsFailures = new Map();
+  for (let at = 0; at < objects.length; at += batchSize) {
+    const batch = objects.slice(at, at + batchSize);
+    try {
+      for (const [oid, error] of await work(batch)) failures.set(oid, error);
+    } catch (thrown) {
+      const error = serverFailure(thrown);
+      const isOfBatch = error.httpStatus === 413 || error.httpStatus === 422;
+      for (const { oid } of isOfBatch ? batch : objects.slice(at)) failures.set(oid, error);
+      if (!isOfBatch) break;
+    }
+  }
+  return failures;
+}
+
+/** Returns an error that is the server's doing, and throws any other. */
+function serverFailure(error: unknown): PackvaultError {
+  if (!(error instanceof PackvaultError) || error.code === "aborted") throw error;
+  return error;
 }
 
 /** Whether an error may mean that a link has expired. Object stores use different statuses for that. */

@@ -18,6 +18,8 @@ export type LfsOperation = "download" | "upload";
 export interface LfsLink {
   href: string;
   header?: Record<string, string>;
+  /** The server asks for `Transfer-Encoding: chunked`, as GitLab and Gitea do for uploads. */
+  isChunked?: boolean;
 }
 
 const maxAnswerBytes = 65_536;
@@ -65,9 +67,13 @@ export function parseLink(value: unknown): LfsLink {
   if (typeof href !== "string" || !/^https?:\/\//i.test(href) || !URL.canParse(href)) {
     throw new PackvaultError("protocol", "the LFS server gave no HTTP link");
   }
-  // Drop framing headers, which the HTTP client sets itself. Gitea, for one, asks for chunked encoding.
-  const entries = Object.entries(header ?? {}).filter(
-    ([name, text]) => typeof text === "string" && !/^(transfer-encoding|content-length)$/i.test(name),
-  );
-  return { href, ...(entries.length > 0 && { header: Object.fromEntries(entries) }) };
+  const all = Object.entries(header ?? {}).filter(([, text]) => typeof text === "string");
+  // Framing headers are kept apart, since they must agree with each other and with the body that is sent.
+  const entries = all.filter(([name]) => !/^(transfer-encoding|content-length)$/i.test(name));
+  const isChunked = all.some(([name, text]) => /^transfer-encoding$/i.test(name) && /chunked/i.test(text));
+  return {
+    href,
+    ...(entries.length > 0 && { header: Object.fromEntries(entries) }),
+    ...(isChunked && { isChunked }),
+  };
 }

@@ -1,11 +1,11 @@
 /** The `LfsServer` for a repository on this machine. */
 import { randomUUID } from "node:crypto";
 import { createReadStream, existsSync, readFileSync, statSync } from "node:fs";
-import { copyFile, mkdir, rename, rm } from "node:fs/promises";
+import { copyFile, mkdir, rename, rm, stat } from "node:fs/promises";
 import { dirname, join, resolve } from "node:path";
-import { PackvaultError, systemCode } from "../../base/errors.ts";
+import { PackvaultError, systemCode, toPackvaultError } from "../../base/errors.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
-import type { LfsServer, LfsUpload, StartDownload } from "./server.ts";
+import type { LfsFailures, LfsServer, LfsUpload, StartDownload } from "./server.ts";
 
 /** Reads and writes the files that git-lfs keeps under `lfs/objects` in the git directory. */
 export class LocalLfs implements LfsServer {
@@ -19,21 +19,36 @@ export class LocalLfs implements LfsServer {
     return pointers.map((pointer) => async () => this.read(pointer));
   }
 
-  async upload(objects: readonly LfsUpload[]): Promise<void> {
-    for (const object of objects) {
-      const path = this.pathOf(object);
-      const staged = `${path}.${randomUUID()}`;
-      await mkdir(dirname(path), { recursive: true });
-      try {
-        await copyFile(object.path, staged);
-        await rename(staged, path);
-      } finally {
-        await rm(staged, { force: true });
-      }
+  async lacking(pointers: readonly LfsPointer[]): Promise<LfsFailures> {
+    const absent = new PackvaultError("not-found", "the repository does not hold it");
+    const failures: LfsFailures = new Map();
+    for (const pointer of pointers) {
+      const found = await stat(this.pathOf(pointer)).catch(() => undefined);
+      if (found?.size !== pointer.size) failures.set(pointer.oid, absent);
     }
+    return failures;
+  }
+
+  async upload(objects: readonly LfsUpload[]): Promise<LfsFailures> {
+    const failures: LfsFailures = new Map();
+    for (const object of objects)
+      await this.write(object).catch((error: unknown) => failures.set(object.oid, toPackvaultError(error)));
+    return failures;
   }
 
   close(): void {}
+
+  private async write(object: LfsUpload): Promise<void> {
+    const path = this.pathOf(object);
+    const staged = `${path}.${randomUUID()}`;
+    await mkdir(dirname(path), { recursive: true });
+    try {
+      await copyFile(object.path, staged);
+      await rename(staged, path);
+    } finally {
+      await rm(staged, { force: true });
+    }
+  }
 
   private async *read(pointer: LfsPointer): AsyncGenerator<Buffer> {
     try {

@@ -86,23 +86,23 @@ test("a repository that was always empty goes to a remote only if that exists", 
   expect((await receiver(setup).push()).refs).toBe(0);
   await expect(
     restoreToRemote(setup.url, `${setup.server.origin}/absent.git`, setup.options),
-  ).rejects.toThrow(/absent\.git failed/);
+  ).rejects.toMatchObject({ code: "not-found", message: expect.stringContaining("absent.git") });
 });
 
 test.each([
   ["drops", "-d refs/tags/v1"],
   ["moves", "refs/tags/v1 refs/heads/main"],
-])("a push fails when the remote accepts a ref and then %s it", async (_, update) => {
+])("a ref counts as refused if the remote accepts it and then %s it", async (_, update) => {
   const { setup } = await madeAgain();
   const { target, push } = receiver(setup);
   const hook = join(target.dir, "hooks/post-receive");
   mkdirSync(join(target.dir, "hooks"));
   writeFileSync(hook, `#!/bin/sh\ngrep -q refs/tags/v1 && git update-ref ${update}\n`);
   chmodSync(hook, 0o755);
-  await expect(push({ at: 2 })).rejects.toMatchObject({
-    code: "server",
-    message: expect.stringMatching(/lacks 1 of 2 refs.*refs\/tags\/v1/),
-  });
+  expect((await push({ at: 2 })).updates).toMatchObject([
+    { status: "created" },
+    { ref: "refs/tags/v1", status: "refused", reason: expect.stringContaining("accepted it, but now") },
+  ]);
 });
 
 test("a ref is seen to arrive though its name is not UTF-8, or the remote hides it from clones", async () => {

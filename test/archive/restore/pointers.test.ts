@@ -43,6 +43,7 @@ test.each([[undefined], [[]]])(
     expect(readFileSync(join(dir, "lfs/missing"), "utf8")).toBe(`${oid}\n`);
     expect((await setup.restore({ lfs: false })).result.gaps).toEqual([{ kind: "lfs-skipped", objects: 1 }]);
 
+    setup.server.lfs.objects.clear();
     const url = setup.server.serve(new TestRepository().dir, "new/demo.git");
     expect((await restoreToRemote(setup.url, url, setup.options)).gaps).toEqual(gaps);
 

@@ -136,7 +136,8 @@ test("pushes to a new remote, without the refs that forges own", async () => {
   );
   await restoreToRemote(setup.url, earlier.dir, { ...options, at: 1 });
   expect(refsOf(earlier.dir)).toEqual(first.shown);
-  await expect(restoreToRemote(setup.url, url, { ...options, at: 1 })).rejects.toThrow(/rejected/);
+  const { updates } = await restoreToRemote(setup.url, url, { ...options, at: 1 });
+  expect(updates.map(({ status }) => status)).toEqual(["created", "rewritten", "rewritten"]);
 });
 
 test.each(["Bearer secret", `Basic ${btoa("me:secret")}`])(

@@ -116,18 +116,16 @@ test("an interruption is thrown, and is no object's fault", async () => {
   await expect(download(lfs, ["one"], { signal: stop.signal })).rejects.toMatchObject({ code: "aborted" });
 });
 
-test("uploads and verifies what the server lacks, and fails loudly", async () => {
+test("uploads and verifies what the server lacks, and returns what failed", async () => {
   const { server, lfs } = await serving(["old"], { auth });
   await lfs.upload([fileOf("old"), fileOf("new")]);
   expect(server.lfs.objects.get(sha256("new")).toString()).toBe("new");
   expect(server.requests.map(({ method }) => method)).toEqual(["POST", "PUT", "POST", "POST"]);
 
   server.options.intercept = ({ method }) => (method === "PUT" ? {} : undefined);
-  await expect(lfs.upload([fileOf("lost")])).rejects.toThrow(
-    `cannot upload the LFS object ${sha256("lost")}`,
-  );
+  expect([...(await lfs.upload([fileOf("lost"), fileOf("old")])).keys()]).toEqual([sha256("lost")]);
   server.options.intercept = altering(({ oid }) => ({ oid, error: { code: 422, message: "too big" } }));
-  await expect(lfs.upload([fileOf("big")])).rejects.toThrow(/422 too big/);
+  expect((await lfs.upload([fileOf("big")])).get(sha256("big")).message).toMatch(/422 too big/);
 });
 
 test("a local repository keeps its objects where git-lfs does", async () => {

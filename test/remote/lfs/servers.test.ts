@@ -12,7 +12,7 @@ const withoutVerify = altering(({ actions, ...object }) => ({
 
 test("`_links` serves in place of `actions`, both ways", async () => {
   const { server, lfs } = await serving([], { intercept: asLinks });
-  await lfs.upload([fileOf("new")]);
+  expect(await lfs.upload([fileOf("new")])).toEqual(new Map());
   expect(server.lfs.objects.get(sha256("new"))).toEqual(Buffer.from("new"));
   expect(await download(lfs, ["new"])).toEqual(["new"]);
 });
@@ -23,8 +23,39 @@ test("a server that admits only git-lfs admits us", async () => {
     return isKnown && (!isBatch(request) || JSON.parse(request.body).ref.name) ? undefined : { status: 403 };
   };
   const { lfs } = await serving([], { intercept });
-  await lfs.upload([fileOf("new")]);
+  expect(await lfs.upload([fileOf("new")])).toEqual(new Map());
   expect(await download(lfs, ["new"])).toEqual(["new"]);
+});
+
+test.each([
+  [{ "Transfer-Encoding": "chunked" }, "chunked", undefined],
+  [{ "transfer-encoding": "chunked", "Content-Length": "3" }, "chunked", undefined],
+  [{ "Content-Length": "99" }, undefined, "3"],
+  [{ "Transfer-Encoding": "chunked", Authorization: `Basic ${btoa("a:b")}` }, "chunked", undefined],
+])("an upload has the headers of its link, and one framing: %j", async (framing, encoding, length) => {
+  const header = { ...framing, "Content-Type": "video/mp4", "X-Class": "cold" };
+  const intercept = altering(({ actions, ...object }) => ({
+    ...object,
+    actions: Object.fromEntries(Object.entries(actions).map(([name, link]) => [name, { ...link, header }])),
+  }));
+  const { server, lfs } = await serving([], { intercept });
+  expect(await lfs.upload([fileOf("new")])).toEqual(new Map());
+  expect(await download(lfs, ["new"])).toEqual(["new"]);
+  const headersOf = (wanted) => server.requests.find(({ method }) => method === wanted).headers;
+  expect(headersOf("PUT")).toMatchObject({ "content-type": "video/mp4", "x-class": "cold" });
+  expect(headersOf("PUT")["transfer-encoding"]).toBe(encoding);
+  expect(headersOf("PUT")["content-length"]).toBe(length);
+  expect(headersOf("GET")["transfer-encoding"]).toBeUndefined();
+});
+
+test("an object is lacking though the server signs a link to it", async () => {
+  const { server, lfs } = await serving(["held"]);
+  server.options.intercept = altering(({ oid, size }) => ({
+    oid,
+    size,
+    actions: { download: { href: `${server.origin}/acme/demo.git/info/lfs/objects/${oid}` } },
+  }));
+  expect([...(await lfs.lacking([fileOf("held"), fileOf("absent")])).keys()]).toEqual([sha256("absent")]);
 });
 
 describe("an expired link", () => {
@@ -68,7 +99,7 @@ describe("an expired link", () => {
 
   test("is replaced for an upload too", async () => {
     const { lfs } = await expiring(past);
-    await lfs.upload([fileOf("new")]);
+    expect(await lfs.upload([fileOf("new")])).toEqual(new Map());
     expect(await download(lfs, ["new"])).toEqual(["new"]);
   });
 });
@@ -78,14 +109,14 @@ describe("an upload with no verify action", () => {
 
   test("succeeds if the server then offers the object", async () => {
     const { server, lfs } = await serving([], { intercept: withoutVerify });
-    await lfs.upload([fileOf("new")]);
+    expect(await lfs.upload([fileOf("new")])).toEqual(new Map());
     expect(server.requests.map(({ method }) => method)).toEqual(["POST", "PUT", "POST", "GET"]);
   });
 
   test("fails if the server drops the object", async () => {
     const intercept = (request, next) => (request.method === "PUT" ? {} : withoutVerify(request, next));
     const { lfs } = await serving([], { intercept });
-    await expect(lfs.upload([fileOf("lost")])).rejects.toMatchObject(notHeld);
+    expect([...(await lfs.upload([fileOf("lost")])).values()]).toMatchObject([notHeld]);
   });
 
   test.each([{ status: 404 }, { headers: { "content-length": "2" }, body: "lo" }])(
@@ -96,13 +127,13 @@ describe("an upload with no verify action", () => {
       const sign = altering(({ oid, size }) => ({ oid, size, actions: { upload: link, download: link } }));
       server.options.intercept = (request, next) =>
         ({ PUT: {}, GET: reply })[request.method] ?? sign(request, next);
-      await expect(lfs.upload([fileOf("lost")])).rejects.toMatchObject(notHeld);
+      expect([...(await lfs.upload([fileOf("lost")])).values()]).toMatchObject([notHeld]);
     },
   );
 
   test("fails if the server asks for nothing, and has nothing", async () => {
     const { lfs } = await serving([], { intercept: altering(({ oid, size }) => ({ oid, size })) });
-    await expect(lfs.upload([fileOf("unsent")])).rejects.toMatchObject(notHeld);
+    expect([...(await lfs.upload([fileOf("unsent")])).values()]).toMatchObject([notHeld]);
   });
 });
 
