@@ -535,7 +535,9 @@ Resources:
               - &bucket { Name: !If [MakesBucket, !Ref Bucket, !Ref ExistingBucket] }
           - Effect: Allow
             Action: [s3:GetObject, s3:PutObject]
-            Resource: !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/*", *bucket]
+            Resource:
+              - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/*", *bucket]
+              - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_ids/*", *bucket]
           - &send-alerts { Effect: Allow, Action: sns:Publish, Resource: !Ref AlarmTopic }
           - &encrypt !If
             - HasKmsKey
@@ -605,12 +607,14 @@ Resources:
               - Effect: Allow
                 Action: s3:GetObject
                 Resource:
-                  !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/status.json", *bucket]
+                  - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/status.json", *bucket]
+                  - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/archives.json", *bucket]
               - Effect: Allow
                 Action: [s3:GetObject, s3:PutObject]
                 Resource:
                   - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_schedule.json", *bucket]
                   - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_checks.json", *bucket]
+                  - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_ids/*", *bucket]
               - *send-alerts
               - *encrypt
 

@@ -2,17 +2,21 @@
  * The `archive` operation: brings one repository's archive up to date with its source. To follow a push, read `run`,
  * and then update-refs.ts.
  */
-import { toPackvaultError } from "../base/errors.ts";
+import { hasCode, toPackvaultError } from "../base/errors.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
 import type { SourceRef } from "./fetch/plan.ts";
 import { resultOf } from "./fetch/result.ts";
 import { Stalls } from "./fetch/stalls.ts";
 import { updateLfs } from "./lfs/update.ts";
+import { ignoreDamage } from "./log/document.ts";
+import { archiveKey } from "./log/location.ts";
 import { entryInStatus } from "./log/log-end.ts";
+import { findArchive } from "./log/names.ts";
+import { hasKeptName } from "./log/profile.ts";
 import type { State } from "./log/state.ts";
 import { failure, StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
-import type { ArchiveOptions, RunOptions } from "./open/options.ts";
+import { type ArchiveOptions, OtherArchive, type RunOptions } from "./open/options.ts";
 import { connect } from "./open/remote.ts";
 import type { ArchiveResult, LfsGap } from "./open/results.ts";
 import { RunCounters } from "./open/run-counters.ts";
@@ -21,6 +25,9 @@ import { assertPacksPresent } from "./packs/live-packs.ts";
 import { describeUpdates } from "./snapshots/describe-updates.ts";
 import { unarchivedSubmodules } from "./snapshots/submodules.ts";
 import { RefUpdater } from "./update-refs.ts";
+
+/** How many times a run may find that its source belongs in another archive. */
+const maxMoves = 3;
 
 /** Brings a repository's archive up to date with its source. */
 export async function archive(
@@ -31,20 +38,28 @@ export async function archive(
 }
 
 /**
- * Does the work of `archive`, and also returns the source's refs that the run selected, which alerts need.
+ * Does the work of `archive`, and also returns the archive's key and the refs that the run selected, which alerts need.
  * `isCompactionDue` is true if a brief run has left a compaction for a run with `compacts`.
  * @internal
  */
 export async function runArchive(
   repository: string | Repository,
   options: RunOptions,
-): Promise<{ result: ArchiveResult; selected: SourceRef[]; isCompactionDue: boolean }> {
+): Promise<{ result: ArchiveResult; key: string; selected: SourceRef[]; isCompactionDue: boolean }> {
   const source = typeof repository === "string" ? parseRepository(repository) : repository;
-  return withOpenArchive(source, options, async (archive) => {
-    const archiver = new Archiver(archive, source, options);
-    const result = await (options.dryRun ? archiver.preview() : archiver.run());
-    return { result, selected: archiver.refs.selected, isCompactionDue: archiver.isCompactionDue };
-  });
+  for (let key = options?.key, moves = 0; ; moves++) {
+    try {
+      return await withOpenArchive({ key: key ?? archiveKey(source) }, options, async (archive) => {
+        const archiver = new Archiver(archive, source, { ...options, key });
+        const result = await (options.dryRun ? archiver.preview() : archiver.run());
+        const { refs, isCompactionDue } = archiver;
+        return { result, key: archive.key, selected: refs.selected, isCompactionDue };
+      });
+    } catch (error) {
+      if (!(error instanceof OtherArchive) || moves === maxMoves) throw error;
+      key = error.key;
+    }
+  }
 }
 
 /** One run. */
@@ -108,7 +123,7 @@ class Archiver {
       };
     } catch (error) {
       // If recording fails too, the first error is still the one to report.
-      await this.recordFailure(error).catch(() => undefined);
+      if (!(error instanceof OtherArchive)) await this.recordFailure(error).catch(() => undefined);
       throw error;
     }
   }
@@ -116,7 +131,7 @@ class Archiver {
   /** For a dry run: lists the source, and returns what a run would change. */
   async preview(): Promise<ArchiveResult> {
     const { archive, repository, options, counters } = this;
-    const base = await archive.load();
+    const base = await this.loadByName();
     const remote = await connect(archive, repository, options);
     const plan = await this.refs.plan(base, remote).finally(() => remote.close());
     return {
@@ -127,12 +142,34 @@ class Archiver {
     };
   }
 
+  /** The repository's URL, which after a rename need not be the one that is fetched. */
+  private get name(): string {
+    const { identity } = this.archive;
+    return identity.profile ? identity.repository : this.repository.url;
+  }
+
   /** Loads the archive's state. Fails if `status.json` knows of a log entry that is gone. */
   private async load(): Promise<void> {
     const { archive } = this;
-    await archive.load();
+    await this.loadByName();
     this.publishedAtStart = archive.published;
     await archive.assertReaches(entryInStatus(await this.status.read()));
+  }
+
+  /** Loads the archive at the source's own prefix, and throws `OtherArchive` if the name stands for another. */
+  private async loadByName(): Promise<State> {
+    const { archive, repository, options } = this;
+    const followName = async (): Promise<void> => {
+      // Past a damaged name file, the forge's id still leads to the archive, and the file is then written again.
+      const key = options.key ?? (await findArchive(options.store, repository).catch(ignoreDamage));
+      if (key && key !== archive.key) throw new OtherArchive(key);
+    };
+    const state = await archive.load().catch(async (error: unknown) => {
+      if (hasCode(error, "damaged")) await followName();
+      throw error;
+    });
+    if (state.entry === 0 || !hasKeptName(state.profile, archive.key)) await followName();
+    return state;
   }
 
   /** Merges small packs, if the run has added one and enough have gathered. */
@@ -165,7 +202,7 @@ class Archiver {
       archive.warn("The last verification found damage in this archive. Run packvault repair");
     }
     await saveStatus(archive, this.status, (status) => ({
-      repository: this.repository.url,
+      repository: this.name,
       lastAttemptAt: archive.now().toISOString(),
       lastMatchAt: matchedAt?.toISOString() ?? status.lastMatchAt,
       lastError: undefined,
@@ -182,7 +219,7 @@ class Archiver {
     const mayBeMistyped = archive.state.entry === 0 && !isDamaged && !options.expected;
     if (mayBeMistyped && !(await this.status.read()).repository) return;
     await saveStatus(archive, this.status, (status) => ({
-      repository: this.repository.url,
+      repository: this.name,
       ...(!options.signal?.aborted && failure(typed, archive.now())),
       ...(isDamaged && damageSeen(archive, status)),
       fetching:

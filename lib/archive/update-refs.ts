@@ -11,6 +11,7 @@ import { PendingPushes } from "./fetch/pushes/pending.ts";
 import { parseRequest, type RefRequest } from "./fetch/request.ts";
 import { CommittedSnapshots } from "./fetch/result.ts";
 import type { Change } from "./log/format.ts";
+import { isSameProfile } from "./log/profile.ts";
 import { abandonment, type State } from "./log/state.ts";
 import { connect, identifySource } from "./open/remote.ts";
 import type { ArchivedObjects } from "./packs/archived-objects.ts";
@@ -63,6 +64,7 @@ export class RefUpdater {
       for (;;) {
         try {
           const outcome = await this.takeSnapshots(archive.state, remote);
+          await this.commitProfile();
           if (outcome !== "more") return outcome === "done";
         } catch (error) {
           // The server refuses a want whose ref has gone since the listing.
@@ -79,7 +81,7 @@ export class RefUpdater {
   async plan(base: State, remote: Remote): Promise<FetchPlan> {
     const { archive, repository, options } = this.run;
     const listing = await remote.list(this.request.prefixes);
-    identifySource(archive, repository, listing);
+    identifySource(archive, repository, listing, await options.identify?.(archive, listing));
     this.compared = base;
     const plan = planFetch(base, listing, this.request);
     for (const warning of warningsOf(plan)) archive.warn(warning);
@@ -139,6 +141,14 @@ export class RefUpdater {
     } finally {
       await pack?.close();
     }
+  }
+
+  /** Records a change of the profile that no other entry of this run has taken along. */
+  private async commitProfile(): Promise<void> {
+    const { archive } = this.run;
+    const { state, identity } = archive;
+    if (state.entry > 0 && !isSameProfile(state.profile, identity.profile))
+      await archive.commit(state, { kind: "profile" });
   }
 
   /** Commits snapshots one after another. The latest snapshot changes only with the last, which is of the listing. */

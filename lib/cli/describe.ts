@@ -2,11 +2,19 @@
  * Describes the parts of results that several commands print: ref changes, gaps, problems and sources. Single
  * values and tables are formatted in format.ts.
  */
-import type { DroppedCommits, Gap, Problem, RefChange, UnservedPush } from "../archive/open/results.ts";
+import type {
+  DroppedCommits,
+  Gap,
+  LeftOut,
+  Problem,
+  RefChange,
+  RestoreResult,
+  UnservedPush,
+} from "../archive/open/results.ts";
 import { describeDroppedCommits, dropsHistory } from "../archive/snapshots/describe-updates.ts";
-import { count, printable } from "../base/text.ts";
+import { count, formatBytes, printable } from "../base/text.ts";
 import type { SourceReport } from "../fleet/messages/results.ts";
-import { formatRanges, table } from "./format.ts";
+import { formatRanges, formatTime, table } from "./format.ts";
 import type { Color, Paint } from "./terminal.ts";
 
 const changeColors: Record<RefChange["kind"], Color> = {
@@ -102,4 +110,21 @@ export function describeSources(sources: readonly SourceReport[], paint: Paint):
 /** Returns a line such as "<title>: 1-4, 7", or no line if there are no snapshots. */
 export function describeSnapshotNumbers(title: string, snapshots: readonly number[]): string[] {
   return snapshots.length > 0 ? [`${title}: ${formatRanges(snapshots)}`] : [];
+}
+
+export function describeRestore(verb: string, result: RestoreResult, paint: Paint): string[] {
+  const lfs = result.lfsObjects > 0 ? `, ${count(result.lfsObjects, "LFS object")}` : "";
+  return [
+    ...describeGaps(result.gaps, paint),
+    `${paint("green", verb)} snapshot ${result.snapshot} of ${printable(result.repository)} ` +
+      `(${formatTime(result.time)}) to ${printable(result.destination)}: ` +
+      `${count(result.refs, "ref")}, ${formatBytes(result.bytes)}${lfs}.`,
+  ];
+}
+
+export function describeLeftOut(leftOut: readonly LeftOut[], paint: Paint): string[] {
+  return leftOut.map(
+    ({ repository, reason }) =>
+      `${paint("yellow", "Left out")} ${printable(repository)}, because ${printable(reason)}.`,
+  );
 }

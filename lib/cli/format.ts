@@ -1,7 +1,7 @@
 /** Formats times, numbers and tables as text, for the terminal and the HTML page. */
 import { stripVTControlCharacters } from "node:util";
 import { formatDuration } from "../base/quantities.ts";
-import { count } from "../base/text.ts";
+import { count, printable } from "../base/text.ts";
 
 /** Formats how long ago an ISO time was, or "never" if there is none. */
 export function formatAge(time: string | undefined | null, nowMs: number): string {
@@ -54,4 +54,10 @@ export function table(rows: readonly string[][], rightAligned: readonly number[]
     return rightAligned.includes(column) ? padding + cell : cell + padding;
   };
   return rows.map((row) => row.map(pad).join("  ").trimEnd());
+}
+
+/** Formats a change to a repository's setting: `visibility "private" to "public"`. */
+export function formatSetting(change: { name: string; old: unknown; new: unknown }, joint = "to"): string {
+  const value = (each: unknown): string => printable(JSON.stringify(each) ?? "unknown", 100);
+  return `${change.name.replace("defaultBranch", "default branch")} ${value(change.old)} ${joint} ${value(change.new)}`;
 }

@@ -21,9 +21,13 @@ export class DumbServerError extends Error {
   }
 }
 
+/** Headers that GitHub, GitLab or Gitea add to their replies, and `git http-backend` does not. */
+const forgeHeaders = ["set-cookie", "x-frame-options", "x-github-request-id", "x-gitlab-meta"];
+
 export class HttpTransport implements Transport {
   /** The repository's URL after the redirects of the last `advertise`. Later requests go there. */
   base: string;
+  mayBeForge = false;
 
   constructor(
     private readonly url: string,
@@ -49,6 +53,7 @@ export class HttpTransport implements Transport {
     if (base !== this.base)
       this.options.report?.({ kind: "notice", message: `redirected to ${shown(reply.url)}` });
     this.base = base;
+    this.mayBeForge = forgeHeaders.some((name) => name in reply.headers);
     if (reply.type === `application/x-${service}-advertisement`) return channelOf(reply);
     throw new DumbServerError(await this.http.readWhole(reply));
   }

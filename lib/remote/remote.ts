@@ -57,6 +57,8 @@ export interface Listing {
   /** Whether `fetch` supports `filter` and `deepen`, respectively. */
   canFilter: boolean;
   canDeepen: boolean;
+  /** Set if the server answered as a web application does, which a plain git server does not. */
+  mayBeForge?: true;
 }
 
 /** The depth that git takes to mean all of history. */

@@ -36,7 +36,8 @@ export class SmartRemote implements Remote {
   list(prefixes?: readonly string[]): Promise<Listing> {
     return retrying(async () => {
       this.protocol = await this.read(await this.transport.advertise(), readAdvertisement);
-      return this.protocol.list(this.sender(), prefixes);
+      const listing = await this.protocol.list(this.sender(), prefixes);
+      return this.transport.mayBeForge ? { ...listing, mayBeForge: true } : listing;
     }, this.options);
   }
 

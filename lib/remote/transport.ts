@@ -20,6 +20,8 @@ export interface Channel {
 
 /** Carries requests to upload-pack. Requests are stateless, as over HTTP, even if a connection is reused. */
 export interface Transport {
+  /** What the last `advertise` showed. See `Listing`. */
+  readonly mayBeForge?: boolean;
   /** Contacts upload-pack anew, and returns its advertisement. */
   advertise(): Promise<Channel>;
   /** Sends a request of pkt-lines, and returns the reply. */

@@ -85,7 +85,7 @@ test("nor is a run in which most repositories have vanished", async () => {
   await drain();
   forge.hosted.length = 1;
   expect(await run()).toMatchObject({ error: failure("not-found", "no longer 5"), metrics: unhealthy });
-  expect(aws.jobs).toHaveLength(1);
+  expect(aws.jobs.map(({ missing }) => missing !== undefined)).toEqual([false, ...Array(5).fill(true)]);
   skipAhead(27 * 3600_000);
   expect((await run()).metrics).toMatchObject({ HealthySchedules: 1, ExpectedRepositories: 1 });
 });

@@ -1,14 +1,14 @@
 import { readFileSync, writeFileSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { join } from "node:path";
 import { startGitea } from "../../infra/local/gitea.ts";
 import { startMinio } from "../../infra/local/minio.ts";
 import { until } from "../../infra/local/processes.ts";
-import { toolDir } from "../../infra/local/tools.ts";
 import { MiB } from "../../lib/base/limits.ts";
 import { digest } from "../store/support/contract.ts";
-import { git, refsOf } from "../support/git.ts";
+import { refsOf } from "../support/git.ts";
 import { tempDir } from "../support/temp.ts";
 import { packvault } from "./support/cli.ts";
+import { gitWithLfs } from "./support/git-lfs.ts";
 import { createRepository, withToken } from "./support/gitea.ts";
 import { noise } from "./support/histories.ts";
 import { BuiltFunction } from "./support/lambda.ts";
@@ -28,14 +28,6 @@ beforeAll(async () => {
   archiver = new BuiltFunction("archive", env);
 });
 afterAll(() => Promise.all([archiver?.stop(), gitea?.stop(), minio?.stop()]));
-
-/** Stock git with git-lfs installed. Nothing else in this file has that. */
-async function gitWithLfs() {
-  const PATH = process.env.PATH + delimiter + join(await toolDir("gitea"), "bin");
-  const options = { env: { PATH, GIT_CONFIG_GLOBAL: join(tempDir(), "gitconfig") } };
-  git(tempDir(), ["lfs", "install", "--skip-repo"], options);
-  return (dir: string, ...args: string[]) => git(dir, args, options);
-}
 
 test("a repository with LFS files is archived, deleted on Gitea, pushed back and cloned intact", async () => {
   const lfsGit = await gitWithLfs();

@@ -182,6 +182,36 @@ const stepState = v.object({
 /** An unfinished fetch in steps: its plan, and what it has stored so far. */
 export type StepState = v.InferOutput<typeof stepState>;
 
+const profile = v.object({
+  /** The repository's URL, without credentials. It is the repository's name. */
+  url: v.string(),
+  /** The kind of forge, such as `github`. */
+  forge: text,
+  /** The forge's id, which a rename or a transfer keeps. A wiki has its repository's, followed by `.wiki`. */
+  id: text,
+  createdAt: v.optional(time),
+  /** A setting that the forge has not given is absent. */
+  visibility: v.optional(v.picklist(["public", "internal", "private"])),
+  description: text,
+  topics: v.optional(v.array(v.string())),
+  defaultBranch: text,
+  archived: v.optional(v.boolean()),
+  /** The forge no longer has the repository, or no longer shows it to the token. */
+  gone: v.optional(v.literal(true)),
+  /** With `gone`: it was only renamed to this URL, which has an archive of its own. */
+  movedTo: text,
+});
+/** What a forge says of a repository. profile.ts has the rules. */
+export type Profile = v.InferOutput<typeof profile>;
+
+export const recordedProfile = v.object({
+  ...profile.entries,
+  entry: v.optional(count),
+  time: v.optional(time),
+});
+/** A profile, with the number and time of the log entry that recorded it. */
+export type RecordedProfile = v.InferOutput<typeof recordedProfile>;
+
 /** Everything that repairs could not save. */
 const lost = v.object({
   /** Log entries that cannot be read, or are not the ones that the next entry follows. */
@@ -210,6 +240,8 @@ const contents = v.object({
   interim: v.optional(interim),
   /** Format 2: the last `maxReports` lines of all entries. */
   reports,
+  /** Format 2. Absent until a forge has said something of the repository. */
+  profile: v.optional(recordedProfile),
   ...uncheckedFields({
     /** The latest snapshot, with the `deepened` of its log entry. */
     snapshot: v.nullable(v.object({ number: count, time, deepened: v.optional(v.string()) })),
@@ -230,7 +262,7 @@ const viewChange = v.object(viewFields);
 /** A change to the refs, HEAD and shallow commits. It has the old values too, so that it can be undone. */
 export type ViewChange = v.InferOutput<typeof viewChange>;
 
-type EntryKind = "snapshot" | "step" | "lfs" | "compact" | "prune" | "sweep" | "repair";
+type EntryKind = "snapshot" | "step" | "lfs" | "compact" | "prune" | "sweep" | "repair" | "profile";
 const packRecords = v.array(packRecord);
 
 const change = v.object({
@@ -238,6 +270,8 @@ const change = v.object({
   kind: v.string() as v.GenericSchema<EntryKind>,
   ...viewFields,
   ...pushFields,
+  /** Format 2. An entry of any kind may have it, and one of kind `profile` has nothing else. */
+  profile: v.optional(v.object({ old: v.nullable(recordedProfile), new: recordedProfile })),
   /** The whole new list of commits at which the source itself is shallow. */
   shallowSource: v.optional(oids),
   packs: v.optional(v.object({ added: packRecords, retired: packRecords })),

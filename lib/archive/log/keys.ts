@@ -2,6 +2,7 @@
 
 export const manifestKey = "manifest.json";
 export const statusKey = "status.json";
+export const nameFileKey = "archives.json";
 export const indexCacheKey = "objects/info/small-indexes";
 export const logPrefix = "log/";
 export const lfsPrefix = "lfs/objects/";

@@ -33,7 +33,13 @@ export function ownerPrefix(url: string): string {
   return `${[hostFolder(owner), ...owner.segments.map(escapeFolder)].join("/")}/`;
 }
 
-/** Returns the keys of all archives under a prefix, sorted. Lists only folders, never the files in them. */
+/** The folder at the root of the store that finds an archive by its forge's id. No host's folder starts with `_`. */
+export const idsFolder = "_ids";
+
+/**
+ * Returns the keys of all archives under a prefix, sorted. Lists only folders, never the files in them, so a key may
+ * turn out to hold only a name file.
+ */
 export async function listArchives(store: Store, prefix = ""): Promise<string[]> {
   const keys: string[] = [];
   for (let level = [prefix]; level.length > 0;) {
@@ -43,7 +49,7 @@ export async function listArchives(store: Store, prefix = ""): Promise<string[]>
     level = [];
     for (const path of found.flat()) {
       if (path.endsWith(".git")) keys.push(path);
-      else level.push(`${path}/`);
+      else if (path !== idsFolder) level.push(`${path}/`);
     }
   }
   return keys.sort();

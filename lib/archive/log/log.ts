@@ -5,9 +5,10 @@ import { mapParallel } from "../../base/parallel.ts";
 import { type ObjectFormat, sha256 } from "../../git/object-id.ts";
 import type { Store } from "../../store/store.ts";
 import { damaged, decodeEntry, encodeDocument } from "./document.ts";
-import type { Change, LogEntry } from "./format.ts";
+import type { Change, LogEntry, Profile } from "./format.ts";
 import { storedUpdates } from "./interim.ts";
 import { entryKey, entryNumberOf, logPrefix } from "./keys.ts";
+import { profileChange } from "./profile.ts";
 import { contentsOf, emptyState, applyEntries, type State, type StoredEntry } from "./state.ts";
 
 /** Opening any snapshot reads at most this many entries. */
@@ -113,6 +114,8 @@ interface EntryStamp {
   time: Date;
   repository: string;
   objectFormat: ObjectFormat;
+  /** It is recorded only where it differs from the state's. */
+  profile?: Profile;
 }
 
 /**
@@ -143,20 +146,24 @@ export async function appendEntry(
   return applyEntries(state, [{ entry, bytes: bytes.length, sha256: sha256(bytes) }]);
 }
 
-function draftEntry(state: State, change: Change, { time, repository, objectFormat }: EntryStamp): LogEntry {
+function draftEntry(state: State, change: Change, stamp: EntryStamp): LogEntry {
+  const { repository, objectFormat } = stamp;
   const lastMs = Date.parse(state.time ?? "") || 0;
-  const isTimeFalling = time.getTime() < lastMs - maxDriftMs;
+  const isTimeFalling = stamp.time.getTime() < lastMs - maxDriftMs;
+  const time = (isTimeFalling || stamp.time.getTime() > lastMs ? stamp.time : new Date(lastMs)).toISOString();
+  const profile = profileChange(state, stamp.profile, time);
   const entry: LogEntry = {
-    // A reader of format 1 would restore the wrong snapshot: it bisects by time, and takes any snapshot for the latest.
-    format: isTimeFalling || change.push || change.interim || change.unserved ? 2 : state.format,
+    // A reader of format 1 bisects by time, takes any snapshot for the latest, and any repository of a name for the same.
+    format: isTimeFalling || profile || change.push || change.interim || change.unserved ? 2 : state.format,
     entry: state.entry + 1,
-    time: (isTimeFalling || time.getTime() > lastMs ? time : new Date(lastMs)).toISOString(),
+    time,
     timeFell: isTimeFalling || state.timeFell,
     nonce: randomBytes(8).toString("hex"),
     previous: state.entrySha256,
     repository,
     objectFormat,
     base: state.base,
+    profile,
     ...change,
     refs: storedUpdates(state, change),
   };

@@ -149,6 +149,7 @@ export function advance(state: State, { entry, bytes, sha256 }: StoredEntry): St
     submodules: entry.submodules === undefined ? state.submodules : entry.submodules,
     progress: stepStateAfter(state.progress, entry),
     lost: entry.lost ?? state.lost,
+    profile: entry.profile?.new ?? state.profile,
     interim: interimAfter(state.interim, entry),
     reports: entry.reports ? [...(state.reports ?? []), ...entry.reports].slice(-maxReports) : state.reports,
   };

@@ -7,9 +7,10 @@ import * as v from "valibot";
 import { type ErrorCode, PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
-import { objectFormatSchema } from "./format.ts";
+import { objectFormatSchema, recordedProfile } from "./format.ts";
 import { statusKey } from "./keys.ts";
-import { archiveKey, type ArchiveName } from "./location.ts";
+import type { ArchiveName } from "./location.ts";
+import { findArchive } from "./names.ts";
 import { uncheckedFields } from "./schema-parts.ts";
 
 const time = v.string();
@@ -20,6 +21,7 @@ const summarySchema = v.object({
   packs: count,
   /** The size of the live packs with their indexes, and of the stored LFS objects. */
   bytes: count,
+  profile: v.optional(recordedProfile),
   ...uncheckedFields({
     /** The log entry that the summary was made from. An earlier release left this field out. */
     entry: v.optional(count),
@@ -86,13 +88,13 @@ const maxRaces = 30;
 
 /** Reads an archive's status, given the store's root. Returns undefined if the file is missing or malformed. */
 export async function readStatus(store: Store, name: ArchiveName): Promise<ArchiveStatus | undefined> {
-  return parseStatus(await store.at(archiveKey(name)).read(statusKey));
+  return parseStatus(await store.at(await findArchive(store, name)).read(statusKey));
 }
 
 /** Records a failure that happened before or outside a run, such as a secret that could not be read. */
 export async function recordFailure(store: Store, name: ArchiveName, error: unknown): Promise<void> {
   const repository = typeof name === "string" ? parseRepository(name).url : "url" in name ? name.url : "";
-  await new StatusFile(store.at(archiveKey(name))).update((status) => ({
+  await new StatusFile(store.at(await findArchive(store, name))).update((status) => ({
     repository: status.repository || repository,
     ...failure(error, new Date()),
   }));

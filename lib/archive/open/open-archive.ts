@@ -15,6 +15,7 @@ import { archiveKey, type ArchiveName } from "../log/location.ts";
 import { entryInPackedRefs, isFarAhead, lastKnownEntry } from "../log/log-end.ts";
 import { appendEntry, rollForward } from "../log/log.ts";
 import { assertMadeFromLog, loadState } from "../log/manifest.ts";
+import { findArchive, holderAt, readHolders } from "../log/names.ts";
 import { publishLatest } from "../log/publish.ts";
 import { emptyState, type State } from "../log/state.ts";
 import { StatusFile } from "../log/status-file.ts";
@@ -25,8 +26,8 @@ import { Scratch } from "./scratch.ts";
 const defaultGraceMs = 24 * 3600_000;
 const maxRaces = 30;
 
-/** Which repository an archive holds. Every log entry records it. */
-export type Identity = Pick<State, "repository" | "objectFormat">;
+/** Which repository an archive holds. The next log entry records it. */
+export type Identity = Pick<State, "repository" | "objectFormat" | "profile">;
 
 /**
  * An archive as one operation sees it: its state, and the store, limits and scratch disk to work with. The state
@@ -140,7 +141,7 @@ export class OpenArchive {
    */
   async loadWhatIsThere(onUnread?: (error: unknown) => number): Promise<PackvaultError | undefined> {
     const state = await this.load();
-    if (state.entry === 0) throw await noArchiveError(this.store);
+    if (state.entry === 0) throw await noArchiveError(this);
     const last = await lastKnownEntry(this.store, state, onUnread);
     if (isFarAhead(state.entry, last)) throw damaged(`${manifestKey} is far ahead of the log`);
     try {
@@ -204,8 +205,9 @@ export class OpenArchive {
   async commit(base: State, change: Change): Promise<State> {
     this.options.signal?.throwIfAborted();
     if (!this.#isEndChecked && change.kind !== "repair") await this.#assertNumberUnused(base);
-    const { repository, objectFormat } = this.#identity;
-    this.#state = await appendEntry(this.store, base, change, { time: this.now(), repository, objectFormat });
+    const { repository, objectFormat, profile } = this.#identity;
+    const stamp = { time: this.now(), repository, objectFormat, profile };
+    this.#state = await appendEntry(this.store, base, change, stamp);
     this.#isGuessed = false;
     return this.#state;
   }
@@ -264,14 +266,17 @@ export class OpenArchive {
   }
 }
 
-/** Opens an archive for `operation`. Every error comes out as a `PackvaultError`, and scratch files are removed. */
+/**
+ * Opens an archive for `operation`: for a name, the one that had it at the time `at`, or has it now. Every error comes
+ * out as a `PackvaultError`, and scratch files are removed.
+ */
 export async function withOpenArchive<T>(
   name: ArchiveName,
-  options: OpenArchive["options"],
+  options: OpenArchive["options"] & { at?: number | Date },
   operation: (archive: OpenArchive) => Promise<T>,
 ): Promise<T> {
   assertCommonOptions(options);
-  const archive = new OpenArchive(name, options);
+  const archive = new OpenArchive({ key: await findArchive(options.store, name, options.at) }, options);
   try {
     await archive.scratch.removeAbandoned();
     return await operation(archive);
@@ -284,7 +289,13 @@ export async function withOpenArchive<T>(
 }
 
 /** The error for a prefix without an archive. It quotes the last run's failure, if one is recorded. */
-async function noArchiveError(store: Store): Promise<PackvaultError> {
+async function noArchiveError({ key, store, options }: OpenArchive): Promise<PackvaultError> {
+  const holder = holderAt(await readHolders(options.store, key));
+  if (holder && holder !== key) {
+    return new PackvaultError("not-found", `${printable(store.location)} holds only a repository's name`, {
+      remedy: `Its archive is ${printable(options.store.at(holder).location)}.`,
+    });
+  }
   const error = (await new StatusFile(store).read()).lastError?.message;
   const problem = `there is no archive at ${printable(store.location)}`;
   return typeof error === "string"

@@ -3,8 +3,10 @@ import { PackvaultError } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import type { Limits } from "../../base/limits.ts";
 import type { Push } from "../../git/push.ts";
-import type { RemoteOptions } from "../../remote/remote.ts";
+import type { Listing, RemoteOptions } from "../../remote/remote.ts";
 import type { Store } from "../../store/store.ts";
+import type { Profile } from "../log/format.ts";
+import type { State } from "../log/state.ts";
 
 /** What every operation on an archive takes. */
 export interface CommonOptions {
@@ -100,6 +102,23 @@ export interface RunOptions extends ArchiveOptions {
   isBrief?: boolean;
   /** Compacts if that is due, even if the run stores no pack. */
   compacts?: boolean;
+  /** The archive to use, in place of the one that has the source's name. */
+  key?: string;
+  /**
+   * Returns the forge's profile of the source, once that has been listed, or undefined if it gives none. It throws
+   * `OtherArchive` if the source belongs in another archive than the open one.
+   */
+  identify?: (archive: { key: string; state: State }, listing: Listing) => Promise<Profile | undefined>;
+}
+
+/**
+ * Makes a run start again in the archive at `key`.
+ * @internal
+ */
+export class OtherArchive extends PackvaultError {
+  constructor(readonly key: string) {
+    super("usage", "the repository kept changing its name", { remedy: "Run it again.", retryable: true });
+  }
 }
 
 export interface RestoreOptions extends CommonOptions {
@@ -116,6 +135,8 @@ export interface LogOptions extends CommonOptions {
   ref?: string;
   /** At most this many snapshots, newest first. */
   limit?: number;
+  /** Only snapshots from this time on. */
+  since?: Date;
 }
 
 export interface VerifyOptions extends CommonOptions {

@@ -118,7 +118,15 @@ export interface RestoreResult extends Located {
   gaps: Gap[];
 }
 
+/** An archive that a restore of many passed over on purpose. */
+export interface LeftOut extends Located {
+  /** A clause that can follow "because". */
+  reason: string;
+}
+
 export interface RestoreAllResult {
+  /** The repositories that did not exist at the time, or not under this owner. Absent if there are none. */
+  leftOut?: LeftOut[];
   restored: RestoreResult[];
   /** Destinations that an earlier run finished. */
   skipped: string[];
@@ -153,6 +161,8 @@ export interface Snapshot {
 export interface LogResult extends Located {
   /** Newest first. */
   snapshots: Snapshot[];
+  /** The locations of the archives of other repositories that have had this name. Absent if there are none. */
+  earlierArchives?: string[];
 }
 
 /** One piece of damage that a verification found. */

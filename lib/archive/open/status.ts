@@ -85,6 +85,7 @@ function summarize(state: State): ArchiveStatus["summary"] {
     shallowSource: state.shallowSource.length > 0,
     submodules: state.submodules?.urls ?? [],
     progress: progressOf(state),
+    profile: state.profile,
   };
 }
 

@@ -1,33 +1,33 @@
 /** The `restoreAll` operation: restores every archive under a prefix of the store. */
 import { resolve } from "node:path";
-import { PackvaultError, toPackvaultError } from "../../base/errors.ts";
+import { toPackvaultError } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { pathOfKey } from "../../store/long-names.ts";
 import { withOpenArchive } from "../open/open-archive.ts";
 import type { RestoreOptions } from "../open/options.ts";
 import type { RestoreAllResult } from "../open/results.ts";
+import { fleetAt } from "./fleet-at.ts";
 import { holdsRestore, resumeRestore } from "./resume.ts";
-import { selectArchives } from "./select-archives.ts";
 import { restoreToDisk } from "./to-disk.ts";
 
-/** Restores every archive under a prefix of the store to `<destination>/<its key>`. A second run resumes the first. */
+/** Restores every archive under a prefix of the store to `<destination>/<its name>`. A second run resumes the first. */
 export async function restoreAll(
   under: string | undefined,
   destination: string,
   options: RestoreOptions & { jobs?: number },
 ): Promise<RestoreAllResult> {
   const { store, report, signal, jobs = 4 } = options;
-  if (typeof options.at === "number") {
-    throw new PackvaultError("usage", "a snapshot's number belongs to one archive", {
-      remedy: "Give a time instead.",
-    });
-  }
-  const keys = await selectArchives(under ?? "", options);
-  const result: RestoreAllResult = { restored: [], skipped: [], failed: [] };
+  const { members, leftOut, failed } = await fleetAt(under ?? "", options);
+  const result: RestoreAllResult = {
+    restored: [],
+    skipped: [],
+    failed,
+    ...(leftOut.length > 0 && { leftOut }),
+  };
   let done = 0;
-  await mapParallel(keys, jobs, async (key) => {
-    const path = resolve(destination, pathOfKey(options.bundle ? key.replace(/\.git$/, ".bundle") : key));
+  await mapParallel(members, jobs, async ({ key, name }) => {
+    const path = resolve(destination, pathOfKey(options.bundle ? name.replace(/\.git$/, ".bundle") : name));
     const archiveOptions: RestoreOptions = {
       ...options,
       report: (event) =>
@@ -45,7 +45,7 @@ export async function restoreAll(
       if (signal?.aborted) throw error;
       result.failed.push({ location: store.at(key).location, error: { code, message } });
     }
-    report?.({ kind: "notice", message: `${++done}/${keys.length} ${printable(key)}` });
+    report?.({ kind: "notice", message: `${++done}/${members.length} ${printable(name)}` });
   });
   return result;
 }

@@ -1,17 +1,52 @@
 /** Finds the archives that an owner's URL, or a prefix of the store, stands for. */
 import { hasCode, PackvaultError } from "../../base/errors.ts";
+import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
+import { nameFileKey } from "../log/keys.ts";
 import { archiveKey, listArchives, ownerPrefix } from "../log/location.ts";
+import { type Holder, readHolders } from "../log/names.ts";
 import type { CommonOptions } from "../open/options.ts";
 
+export interface OwnersArchives {
+  /** The archives that are under the prefix, and those elsewhere whose repositories have had a name under it. */
+  keys: string[];
+  /** The names that were found, each in the form of a key. */
+  names: string[];
+  /** The prefix, without a final slash. Absent if one repository was named. */
+  folder?: string;
+  /** The name files that were found, by name. */
+  holders: Map<string, Holder[]>;
+}
+
+/** Returns the archives of an owner or a prefix, or else those of the one repository that `under` names, and its wiki. */
+export async function archivesUnder(under: string, options: CommonOptions): Promise<OwnersArchives> {
+  const { store, report } = options;
+  const { names, folder } = await namesUnder(under, options);
+  const holders = new Map<string, Holder[]>();
+  const found = await mapParallel(names, 32, async (name) => {
+    const listed = await readHolders(store, name).catch((error: unknown) => {
+      if (!hasCode(error, "damaged")) throw error;
+      report?.({ kind: "warning", message: error.message });
+      return [];
+    });
+    if (listed.length === 0) return [name];
+    holders.set(name, listed);
+    return listed.map(({ archive }) => archive);
+  });
+  return { keys: [...new Set(found.flat())].sort(), names, folder, holders };
+}
+
 /**
- * Returns the keys of the archives under `under`, or else the key of the one archive that it names. A URL matches in
+ * Returns the prefixes of the names under `under`, or else those of the one repository that it names. A URL matches in
  * any letter case: forges ignore case, so `sync` and `archive` may each have stored an owner in a different
  * spelling. Throws `not-found` if there are none.
  */
-export async function selectArchives(under: string, { store, report }: CommonOptions): Promise<string[]> {
+async function namesUnder(
+  under: string,
+  { store, report }: CommonOptions,
+): Promise<{ names: string[]; folder?: string }> {
   const warn = (message: string): void => report?.({ kind: "warning", message });
   const isAddress = /[:@]|^\/./.test(under);
   const ignoresCase = isAddress && parseRepository(under).transport !== "local";
@@ -33,7 +68,10 @@ export async function selectArchives(under: string, { store, report }: CommonOpt
       if (found.length > 0 && path !== typed) warn(`${printable(path)} is taken for ${printable(typed)}`);
       keys.push(...found);
     }
-    if (keys.length > 0) return keys;
+    if (keys.length === 0) continue;
+    if (!typed.endsWith(".git")) return { names: keys, folder };
+    const wikis = await Promise.all(keys.map((key) => archivesAt(store, key.replace(/\.git$/, ".wiki.git"))));
+    return { names: [...keys, ...wikis.flat()] };
   }
 
   const others = ignoresCase ? [] : (await Promise.all(candidates.map(spellings))).flat();
@@ -55,7 +93,8 @@ function folderOf(prefix: string): string {
 /** Returns the keys of the archives in the folder `path`, or `path` itself if it is an archive. */
 async function archivesAt(store: Store, path: string): Promise<string[]> {
   if (!path.endsWith(".git")) return listArchives(store, path && `${path}/`);
-  return (await store.folders(`${path}/`)).length > 0 ? [path] : [];
+  const exists = (await store.folders(`${path}/`)).length > 0 || (await store.at(path).stat(nameFileKey));
+  return exists ? [path] : [];
 }
 
 /** Returns the store's folders whose paths equal `path`, ignoring letter case. */

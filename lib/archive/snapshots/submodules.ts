@@ -5,7 +5,7 @@ import type { Oid } from "../../git/object-id.ts";
 import { findRootFile, type GitObject, parseCommit } from "../../git/object.ts";
 import { parseRepository, type Repository } from "../../remote/repository.ts";
 import type { Submodules } from "../log/format.ts";
-import { manifestKey } from "../log/keys.ts";
+import { manifestKey, nameFileKey } from "../log/keys.ts";
 import { archiveKey } from "../log/location.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 
@@ -36,7 +36,10 @@ export async function readSubmodules(
 /** Returns the URLs of the recorded submodules that have no archive in the same store. */
 export async function unarchivedSubmodules({ state, options }: OpenArchive): Promise<string[]> {
   const urls = state.submodules?.urls ?? [];
-  const found = await mapParallel(urls, 16, (url) => options.store.at(archiveKey(url)).stat(manifestKey));
+  const found = await mapParallel(urls, 16, async (url) => {
+    const folder = options.store.at(archiveKey(url));
+    return (await folder.stat(manifestKey)) ?? folder.stat(nameFileKey);
+  });
   return urls.filter((_, nth) => !found[nth]);
 }
 

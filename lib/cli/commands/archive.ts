@@ -83,25 +83,28 @@ export const archiveCommand: Subcommand<ArchiveFlags> = {
     if (flags.statelessRpc && !flags.stdin) {
       throw usageError("--stateless-rpc says how to read standard input", "Add --stdin, or leave it out.");
     }
-    const [{ archive }, { resolveTarget }, { setUp, suggestIfNotFound }] = await Promise.all([
-      import("../../archive/archive.ts"),
-      import("../../fleet/credentials/target.ts"),
-      import("../setup.ts"),
-    ]);
+    const [{ runArchive }, { resolveTarget }, { identifierOf }, { setUp, suggestIfNotFound }] =
+      await Promise.all([
+        import("../../archive/archive.ts"),
+        import("../../fleet/credentials/target.ts"),
+        import("../../fleet/identity/identify.ts"),
+        import("../setup.ts"),
+      ]);
     const { settings, options } = await setUp(context);
     const target = resolveTarget(settings, args[0]!, options);
     const refspecs = await namedRefs(context, settings.limits);
     let selected: string[] = [];
-    const run = archive(target.repository, {
+    const run = runArchive(target.repository, {
       ...options,
       ...target.options,
       ...overrides(refspecs, flags),
+      identify: flags.dryRun ? undefined : identifierOf(target, settings, options.store),
       ...(flags.porcelain && {
         // Several refspecs may select one ref.
         onSelected: (refs) => (selected = [...new Set(refs.map(({ id, ref }) => `${id} ${ref}`))]),
       }),
     });
-    const result = await suggestIfNotFound(target.repository, options.store, run);
+    const { result } = await suggestIfNotFound(target.repository, options.store, run);
 
     const isComplete = result.status !== "partial" && !result.dryRun;
     const connectivityLine =

@@ -1,14 +1,13 @@
-/** `packvault log`: lists an archive's snapshots with their ref changes. */
-import type { Snapshot } from "../../archive/open/results.ts";
-import { minuteMs } from "../../base/quantities.ts";
-import { printable } from "../../base/text.ts";
-import { archivedRepository, positiveInteger } from "../arguments.ts";
-import type { Subcommand } from "../command.ts";
-import { describeChanges, describeUnserved } from "../describe.ts";
-import { formatAge, formatTime } from "../format.ts";
-import type { Paint } from "../terminal.ts";
+/** `packvault log`: lists an archive's snapshots with their ref changes, or one timeline for many archives. */
+import { count, printable } from "../../base/text.ts";
+import { positiveInteger, time } from "../arguments.ts";
+import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
+import { describeSnapshot, describeTimeline } from "../describe-log.ts";
+import { usageError } from "../usage-errors.ts";
 
 interface LogFlags {
+  all?: boolean;
+  since?: Date;
   ref?: string;
   maxCount?: number;
 }
@@ -19,6 +18,7 @@ export const logCommand: Subcommand<LogFlags> = {
   examples: [
     ["log https://github.com/acme/api", "every snapshot, newest first"],
     ["log https://github.com/acme/api --ref main -n 5", "the last five that moved main"],
+    ["log --all https://github.com/acme --since '2 days ago'", "find when an attack began"],
   ],
 
   declare(command) {
@@ -26,65 +26,61 @@ export const logCommand: Subcommand<LogFlags> = {
       .description(
         "List an archive's snapshots, newest first. restore --at takes a snapshot's number or time.",
       )
-      .addArgument(archivedRepository())
+      .usage("[options] <repository> [ref]\n       packvault log [options] --all [<owner>]")
+      .argument("[repository]", "the URL that was archived, or the archive's own directory or S3 URL")
       .argument("[ref]", "the same as --ref")
+      .option("--all", "one timeline for an owner or the whole store, with losses marked")
+      .option("--since <time>", "only what was seen from this time on", time)
       .option("--ref <name>", "only changes to a ref: a full name, a short name or a glob")
       .option("-n, --max-count <n>", "at most n snapshots", positiveInteger);
   },
 
-  async run(context) {
-    const { args, flags } = context;
-    const ref = flags.ref ?? args[1];
-    const [{ history }, { withArchive }] = await Promise.all([
-      import("../../archive/history.ts"),
-      import("../setup.ts"),
-    ]);
-    const result = await withArchive(context, (name, options) =>
-      history(name, { ...options, ref, limit: flags.maxCount }),
-    );
-    const nothing =
-      ref === undefined ? "There is no snapshot to list." : `No snapshot changed ${printable(ref)}.`;
-    return {
-      result,
-      describe: (paint, abridge) =>
-        result.snapshots.length > 0
-          ? result.snapshots.flatMap((snapshot) => describeSnapshot(snapshot, paint, abridge))
-          : [nothing],
-    };
-  },
+  run: (context) => (context.flags.all ? logAll(context) : logOne(context)),
 };
 
-function describeSnapshot(described: Snapshot, paint: Paint, abridge: boolean): string[] {
-  const {
-    snapshot,
-    time,
-    expired,
-    lost,
-    head,
-    changes,
-    pusher,
-    pushedAt,
-    outOfOrder,
-    unservedPushes = [],
-  } = described;
-  const title = [
-    paint("bold", `snapshot ${snapshot}`),
-    formatTime(time),
-    paint("dim", formatAge(time, Date.now())),
-    ...(pusher ? [`pushed by ${printable(pusher)}`] : []),
-    // A push that is archived within a minute needs no second time.
-    ...(pushedAt && Math.abs(Date.parse(time) - Date.parse(pushedAt)) > minuteMs
-      ? [`at ${formatTime(pushedAt)}`]
-      : []),
-    ...(outOfOrder ? [paint("dim", "out of order")] : []),
-    ...(expired || lost ? [paint("red", expired ? "expired" : "lost to damage")] : []),
-  ];
-  return [
-    title.join("  "),
-    ...(head ? [`  HEAD is ${printable("target" in head ? head.target : head.id)}`] : []),
-    ...(head || changes.length > 0
-      ? describeChanges(changes, paint, abridge, described.dropped)
-      : ["  no ref changed"]),
-    ...describeUnserved(unservedPushes, paint),
-  ];
+async function logOne(context: CommandContext<LogFlags>): Promise<CommandOutcome> {
+  const { args, flags } = context;
+  if (args.length === 0)
+    throw usageError("missing required argument 'repository'", "Name one, or add --all for every archive.");
+  const ref = flags.ref ?? args[1];
+  const [{ history }, { withArchive }] = await Promise.all([
+    import("../../archive/history.ts"),
+    import("../setup.ts"),
+  ]);
+  const result = await withArchive(context, (name, options) =>
+    history(name, { ...options, ref, limit: flags.maxCount, since: flags.since }),
+  );
+  const { snapshots, earlierArchives = [] } = result;
+  const nothing =
+    ref === undefined ? "There is no snapshot to list." : `No snapshot changed ${printable(ref)}.`;
+  return {
+    result,
+    describe: (paint, abridge) => [
+      ...(snapshots.length > 0
+        ? snapshots.flatMap((each) => describeSnapshot(each, paint, abridge))
+        : [nothing]),
+      ...earlierArchives.map(
+        (location) => `Another repository had this name. Its archive is ${printable(location)}`,
+      ),
+    ],
+  };
+}
+
+async function logAll(context: CommandContext<LogFlags>): Promise<CommandOutcome> {
+  const { args, flags, progress } = context;
+  const [{ timeline }, { locateAll, setUp }] = await Promise.all([
+    import("../../fleet/health/timeline.ts"),
+    import("../setup.ts"),
+  ]);
+  const { options } = await setUp(context);
+  const { prefix, store } = await locateAll(args[0], options.store);
+  const result = await timeline(prefix, {
+    ...{ ...options, store, since: flags.since, ref: flags.ref ?? args[1], limit: flags.maxCount },
+    onProgress: (done, total) => progress.advance("Reading logs", { unit: "repositories", done, total }),
+  });
+  return {
+    result,
+    describe: (paint) => describeTimeline(result, paint, flags.verbose),
+    failure: result.failed.length > 0 ? `${count(result.failed.length, "log")} could not be read` : undefined,
+  };
 }

@@ -1,14 +1,13 @@
 /** `packvault restore`: writes a snapshot as a bare repository or a bundle, pushes it, or restores many archives. */
 import { existsSync } from "node:fs";
 import { Option } from "commander";
-import type { RestoreAllResult, RestoreResult } from "../../archive/open/results.ts";
+import type { RestoreAllResult } from "../../archive/open/results.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
 import { isKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
-import { positiveInteger, snapshotOrTime } from "../arguments.ts";
+import { positiveInteger, repeated, snapshotOrTime } from "../arguments.ts";
 import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
-import { describeGaps, gapFailure } from "../describe.ts";
-import { formatTime } from "../format.ts";
+import { describeGaps, describeLeftOut, describeRestore, gapFailure } from "../describe.ts";
 import type { Paint } from "../terminal.ts";
 import { usageError } from "../usage-errors.ts";
 
@@ -18,6 +17,9 @@ interface RestoreFlags {
   push?: string;
   all?: boolean;
   jobs?: number;
+  ref?: string[];
+  force?: boolean;
+  dryRun?: boolean;
   lfs: boolean;
 }
 
@@ -31,16 +33,25 @@ export const restoreCommand: Subcommand<RestoreFlags> = {
       "an earlier state, as one file",
     ],
     ["restore https://github.com/acme/api --push https://gitlab.com/acme/api.git", "to a new remote"],
+    [
+      "restore https://github.com/acme/api --push https://github.com/acme/api --ref fix",
+      "a deleted branch, in place",
+    ],
     ["restore --all https://github.com/acme restored", "a whole organisation; run it again to resume"],
+    [
+      "restore --all https://github.com/acme --push https://github.com/acme --at '2 hours ago' --force",
+      "roll an organisation back",
+    ],
   ],
 
   declare(command) {
     command
-      .description("Bring back a snapshot, verified. A destination that holds anything is refused.")
+      .description("Bring back a snapshot, verified. A directory must be new, and a push deletes nothing.")
       .usage(
         "[options] <repository> <destination>\n" +
           "       packvault restore [options] <repository> --push <url>\n" +
-          "       packvault restore [options] --all [<prefix>] <destination>",
+          "       packvault restore [options] --all [<prefix>] <destination>\n" +
+          "       packvault restore [options] --all <owner> --push <owner>",
       )
       .argument(
         "<repository>",
@@ -56,17 +67,31 @@ export const restoreCommand: Subcommand<RestoreFlags> = {
       .addOption(
         new Option(
           "--push <url>",
-          "send it to a remote, without the refs that forges own (needs git)",
-        ).conflicts(["bundle", "all"]),
+          "push to a remote, created if need be; with --all, to an owner (needs git)",
+        ).conflicts("bundle"),
       )
-      .option("--all", "restore every archive under a prefix")
+      .addOption(
+        new Option("--ref <name>", "push only this branch or tag (repeatable)")
+          .argParser(repeated)
+          .conflicts("all"),
+      )
+      .option("--force", "move rewritten refs back, after archiving their present values")
+      .option("--dry-run", "print what a push would do, and write nothing")
+      .option("--all", "restore every repository of an owner, or under a prefix")
       .option("-j, --jobs <n>", "with --all, how many at once", positiveInteger)
       .option("--no-lfs", "leave out LFS objects");
   },
 
   run(context) {
-    if (context.flags.all) return restoreEvery(context);
-    return context.flags.push === undefined ? restoreOne(context) : pushOne(context.flags.push, context);
+    const { all, push, ref, force, dryRun } = context.flags;
+    if (push === undefined) {
+      const [flag] = [ref && "--ref", force && "--force", dryRun && "--dry-run"].filter(Boolean);
+      if (flag) throw usageError(`${flag} applies only to a push`, "Add --push <url>, or leave it out.");
+      return all ? restoreEvery(context) : restoreOne(context);
+    }
+    if (context.args.length > 1)
+      throw usageError("--push takes the place of a destination", "Leave one out.");
+    return all ? pushEvery(push, context) : pushOne(push, context);
   },
 };
 
@@ -88,29 +113,44 @@ async function restoreOne(context: CommandContext<RestoreFlags>): Promise<Comman
 }
 
 async function pushOne(url: string, context: CommandContext<RestoreFlags>): Promise<CommandOutcome> {
-  if (context.args.length > 1) throw usageError("--push takes the place of a destination", "Leave one out.");
-  const { at, lfs } = context.flags;
-  const [{ restoreToRemote }, { resolveTarget }, { withArchive }] = await Promise.all([
-    import("../../archive/restore/push.ts"),
-    import("../../fleet/credentials/target.ts"),
+  const { at, lfs, ref: refs, force, dryRun, verbose } = context.flags;
+  const [{ restoreRepository }, { withArchive }, report] = await Promise.all([
+    import("../../fleet/restore/restore-one.ts"),
     import("../setup.ts"),
+    import("../describe-push.ts"),
   ]);
-  const result = await withArchive(context, (name, options, settings) => {
-    // Use the credentials of the remote that receives the push, not those of the source.
-    const { credentials } = resolveTarget(settings, url, options).options;
-    return restoreToRemote(name, url, { ...options, credentials, at, lfs });
-  });
-  const { skippedRefs } = result;
-  const shown = context.flags.verbose ? skippedRefs : skippedRefs.slice(0, 5);
-  const skipped = [
-    `Left out ${count(skippedRefs.length, "ref")} that forges own:`,
-    ...shown.map((ref) => `  ${printable(ref)}`),
-    ...(shown.length < skippedRefs.length ? ["  and more, which -v lists"] : []),
-  ];
+  const result = await withArchive(context, (name, options, settings) =>
+    restoreRepository(name, url, settings, { ...options, at, lfs, refs, force, dryRun }),
+  );
   return {
     result,
-    describe: (paint) => [...(shown.length > 0 ? skipped : []), ...describeRestore("Pushed", result, paint)],
-    failure: gapFailure(result.gaps, "the remote"),
+    describe: (paint) => report.describeRepository(result, paint, verbose),
+    failure: report.failureOfRepository(result),
+  };
+}
+
+async function pushEvery(url: string, context: CommandContext<RestoreFlags>): Promise<CommandOutcome> {
+  const { args, flags, progress, terminal } = context;
+  const { at, lfs, force, dryRun, jobs, verbose } = flags;
+  const [{ restoreOwner }, { locateAll, setUp }, report] = await Promise.all([
+    import("../../fleet/restore/restore-owner.ts"),
+    import("../setup.ts"),
+    import("../describe-push.ts"),
+  ]);
+  const { settings, options } = await setUp(context);
+  const { prefix = "", store } = await locateAll(args[0], options.store);
+  const result = await restoreOwner(prefix, url, settings, {
+    ...{ ...options, store, at, lfs, force, dryRun, jobs },
+    onProgress(part, done, total) {
+      const message = report.describeProgress(part, terminal.stderr.paint);
+      progress.report({ kind: dryRun ? "detail" : "notice", message: `${done}/${total} ${message}` });
+      progress.advance(dryRun ? "Planning" : "Restoring repositories", { unit: "repositories", done, total });
+    },
+  });
+  return {
+    result,
+    describe: (paint) => report.describeOwner(result, paint, verbose),
+    failure: report.failureOfOwner(result),
   };
 }
 
@@ -156,29 +196,20 @@ function checkedDestination(text: string | undefined): string {
   if (text && !/^([a-z][a-z+]+:\/\/|[\w.-]+@[\w.-]+:)/i.test(text)) return text;
   throw usageError(
     text ? "the destination is a URL" : "no destination is named",
-    "Name a new directory, or send one repository to a remote with --push <url>.",
+    "Name a new directory, or send it to a remote with --push <url>.",
   );
 }
 
-function describeRestore(verb: string, result: RestoreResult, paint: Paint): string[] {
-  const lfs = result.lfsObjects > 0 ? `, ${count(result.lfsObjects, "LFS object")}` : "";
-  return [
-    ...describeGaps(result.gaps, paint),
-    `${paint("green", verb)} snapshot ${result.snapshot} of ${printable(result.repository)} ` +
-      `(${formatTime(result.time)}) to ${printable(result.destination)}: ` +
-      `${count(result.refs, "ref")}, ${formatBytes(result.bytes)}${lfs}.`,
-  ];
-}
-
-function describeAll({ restored, skipped, failed }: RestoreAllResult, paint: Paint): string[] {
+function describeAll({ restored, skipped, failed, leftOut = [] }: RestoreAllResult, paint: Paint): string[] {
   const bytes = restored.reduce((sum, result) => sum + result.bytes, 0);
   const empty = restored.filter(({ refs }) => refs === 0).length;
   return [
     ...restored.flatMap((result) => describeRestore("Restored", result, paint)),
+    ...describeLeftOut(leftOut, paint),
     ...failed.map(
       ({ location, error }) => `${paint("red", "Failed")} ${printable(`${location}: ${error.message}`)}`,
     ),
     `${count(restored.length, "archive")} restored (${formatBytes(bytes)}${empty > 0 ? `, ${empty} with no refs` : ""}), ` +
-      `${skipped.length} done earlier, ${failed.length} failed.`,
+      `${skipped.length} done earlier, ${leftOut.length > 0 ? `${leftOut.length} left out, ` : ""}${failed.length} failed.`,
   ];
 }

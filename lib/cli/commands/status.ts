@@ -3,11 +3,20 @@ import { writeFile } from "node:fs/promises";
 import { messageOf } from "../../base/errors.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
 import type { FleetStatus, RepositoryStatus } from "../../fleet/messages/results.ts";
-import { duration, namedSources } from "../arguments.ts";
+import { duration, namedSources, time } from "../arguments.ts";
 import type { Subcommand } from "../command.ts";
 import { describeSources } from "../describe.ts";
-import { formatAge, formatNumber, table } from "../format.ts";
-import { coverage, notesOf, problemsFirst, type Severity, severityOf } from "../report/summary.ts";
+import { formatAge, formatNumber, formatTime, table } from "../format.ts";
+import {
+  coverage,
+  detailOf,
+  mostSerious,
+  noUndo,
+  notesOf,
+  problemsFirst,
+  type Severity,
+  severityOf,
+} from "../report/summary.ts";
 import type { Color, Paint } from "../terminal.ts";
 import { usageError } from "../usage-errors.ts";
 
@@ -15,6 +24,7 @@ interface StatusFlags {
   html?: string | true;
   live: boolean;
   staleAfter?: number;
+  since?: Date;
 }
 
 const defaultPage = "packvault-status.html";
@@ -22,6 +32,7 @@ const colors: Record<Severity, Color> = { problem: "red", note: "yellow", fine: 
 
 /** If more repositories than this are healthy, their rows are left out so that the problems stay on the screen. */
 const maxHealthyRows = 20;
+const maxRoutineIncidents = 10;
 
 export const statusCommand: Subcommand<StatusFlags> = {
   name: "status",
@@ -36,7 +47,7 @@ export const statusCommand: Subcommand<StatusFlags> = {
     command
       .description(
         "Compare the store with the configured sources. With none, every archive in the store is expected. " +
-          "Exits 1 when an expected repository is behind or an archive is damaged.",
+          "Exits 1 when an expected repository is behind, an archive is damaged, or a serious loss has not been undone.",
       )
       .addArgument(namedSources())
       .option(
@@ -44,7 +55,8 @@ export const statusCommand: Subcommand<StatusFlags> = {
         `write a self-contained page (default: standard output, or ${defaultPage} on a terminal)`,
       )
       .option("--no-live", "do not list each repository's refs; judge by the last run's record")
-      .option("--stale-after <duration>", "how old that record may be (default: 26h)", duration);
+      .option("--stale-after <duration>", "how old that record may be (default: 26h)", duration)
+      .option("--since <time>", "how far back to look for losses (default: 7 days ago)", time);
   },
 
   async run(context) {
@@ -64,6 +76,8 @@ export const statusCommand: Subcommand<StatusFlags> = {
       ...options,
       live: flags.live,
       staleAfterMs: flags.staleAfter,
+      since: flags.since,
+      isNarrowed: context.args.length > 0,
       onProgress: (done, total) =>
         progress.advance("Checking repositories", { unit: "repositories", done, total }),
     });
@@ -88,12 +102,14 @@ async function writePage(file: string, html: string): Promise<void> {
   });
 }
 
-function failureOf({ sources, repositories }: FleetStatus): string {
+function failureOf({ sources, repositories, incidents }: FleetStatus): string {
   const failedSources = sources.filter(({ error }) => error).length;
   const problems = repositories.filter((each) => severityOf(each) === "problem").length;
+  const serious = incidents.filter(({ isSerious }) => isSerious).length;
   const parts = [
     ...(failedSources > 0 ? [`${count(failedSources, "source")} could not be listed`] : []),
     ...(problems > 0 ? [`${count(problems, "repository needs", "repositories need")} attention`] : []),
+    ...(serious > 0 ? [`${count(serious, "serious loss has", "serious losses have")} not been undone`] : []),
   ];
   return parts.join(", and ") || "no repository is archived or expected";
 }
@@ -112,13 +128,39 @@ function describeStatus(status: FleetStatus, verbose: boolean | undefined, paint
     ...shown.flatMap((each, index) => [
       rows[index]!,
       ...(each.reason ? [`  because ${printable(each.reason)}`] : []),
+      ...(each.state === "gone" ? [`  kept in ${printable(each.location)}`] : []),
       ...notesOf(each).map((note) => `  ${printable(note)}`),
     ]),
     ...(shown.length < all.length
       ? [paint("dim", `and ${formatNumber(all.length - shown.length)} current, which -v lists`)]
       : []),
     ...describeSources(status.sources, paint),
+    ...describeIncidents(status, verbose, paint),
     `${paint("bold", coverage(status))} ${formatBytes(status.bytes)} in ${printable(status.store)}`,
+  ];
+}
+
+function describeIncidents(
+  { incidents, since }: FleetStatus,
+  verbose: boolean | undefined,
+  paint: Paint,
+): string[] {
+  if (incidents.length === 0) return [];
+  const shown = verbose ? incidents : mostSerious(incidents, maxRoutineIncidents);
+  return [
+    "",
+    paint("bold", `Losses since ${formatTime(since)} that have not been undone:`),
+    ...shown.flatMap((incident) => [
+      `${paint(incident.isSerious ? "red" : "yellow", incident.kind.replace("-", " "))}  ${formatTime(incident.time)}  ${printable(incident.repository)}${detailOf(incident)}`,
+      `  ${incident.undo ?? noUndo}`,
+    ]),
+    ...(shown.length < incidents.length
+      ? [paint("dim", `and ${formatNumber(incidents.length - shown.length)} more, which -v lists`)]
+      : []),
+    ...(incidents.some(({ isSerious }) => isSerious)
+      ? [paint("dim", "If these were meant, --since with a later time leaves them out.")]
+      : []),
+    "",
   ];
 }
 

@@ -30,6 +30,10 @@ p { margin: 0.25rem 0; }
 .fine { color: var(--fine); background: var(--fine-back); }
 .badge { padding: 0.1rem 0.55rem; border-radius: 1rem; font-size: 0.85rem; font-weight: 600; white-space: nowrap; }
 .alert { margin: 0.5rem 0; padding: 0.6rem 0.9rem; border-radius: 6px; }
+.incidents h2 { margin: 1.25rem 0 0.5rem; font-size: 1.1rem; }
+.incidents ul { margin: 0; padding: 0; list-style: none; }
+.incidents li { margin: 0.6rem 0; }
+.incidents code { display: block; margin-top: 0.3rem; padding: 0.4rem 0.7rem; border-radius: 6px; background: var(--panel); font-size: 0.85rem; user-select: all; }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(10rem, 1fr)); gap: 0.75rem; margin: 1.25rem 0; }
 .figures div { padding: 0.75rem 0.9rem; border-radius: 6px; background: var(--panel); font-size: 0.85rem; }
 .figures dd { margin: 0; }

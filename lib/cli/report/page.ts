@@ -8,10 +8,11 @@ import {
   type RepositoryStatus,
   type SourceReport,
 } from "../../fleet/messages/results.ts";
+import type { Incident } from "../../fleet/messages/timeline.ts";
 import { formatAge, formatNumber, formatTime } from "../format.ts";
 import { script, style } from "./assets.ts";
 import { markup, Markup } from "./html.ts";
-import { coverage, notesOf, problemsFirst, severityOf } from "./summary.ts";
+import { coverage, detailOf, mostSerious, noUndo, notesOf, problemsFirst, severityOf } from "./summary.ts";
 
 const meanings: Record<RepositoryState, string> = {
   damaged: "The last verification found damage.",
@@ -22,6 +23,8 @@ const meanings: Record<RepositoryState, string> = {
   unlisted: "Outside the configured sources.",
   current: "Matches its source.",
 };
+
+const maxRoutineIncidents = 5;
 
 const columns = ["State", "Repository", "Last match", "Last verified", "Snapshot", "Size"];
 
@@ -50,6 +53,7 @@ export function renderPage(status: FleetStatus): string {
 <main>
 <dl class="figures">${figures(status, nowMs)}</dl>
 ${status.sources.length > 0 && sourceList(status.sources)}
+${status.incidents.length > 0 && incidentList(status)}
 <form id="filter" role="search" hidden>
   <input type="search" name="words" placeholder="Filter by name, state or reason" aria-label="Filter">
   <label><input type="radio" name="state" value="" checked>all</label>
@@ -117,6 +121,21 @@ function sourceList(sources: readonly SourceReport[]): Markup {
   return markup`${failed.map(({ source, error }) => markup`<p class="alert problem"><b>Could not list ${source}:</b> ${error?.message}</p>`)}
 ${sources.map(({ source, warnings }) => warnings?.map((warning) => markup`<p class="alert note"><b>${source}:</b> ${warning}</p>`))}
 ${listed.length > 0 && markup`<details><summary>${count(listed.length, "source")} listed</summary><ul>${listed.map(item)}</ul></details>`}`;
+}
+
+function incidentList({ incidents, since }: FleetStatus): Markup {
+  const item = (incident: Incident): Markup =>
+    markup`<li><span class="badge ${incident.isSerious ? "problem" : "note"}">${incident.kind.replace("-", " ")}</span> ${formatTime(incident.time)} <b>${incident.repository}</b>${detailOf(incident)}${incident.undo ? markup`<code>${wholeText(incident.undo)}</code>` : markup`<p class="quiet">${noUndo}</p>`}</li>`;
+  const shown = new Set(mostSerious(incidents, maxRoutineIncidents));
+  const rest = incidents.filter((incident) => !shown.has(incident));
+  return markup`<section class="incidents"><h2>Losses since ${formatTime(since)} that have not been undone</h2>
+<ul>${[...shown].map(item)}</ul>
+${rest.length > 0 && markup`<details><summary>${formatNumber(rest.length)} more</summary><ul>${rest.map(item)}</ul></details>`}</section>`;
+}
+
+/** Splits a command into words, since the template shortens any one long value. */
+function wholeText(command: string): string[] {
+  return command.split(/(?<= )/);
 }
 
 function row(repository: RepositoryStatus, rank: number, nowMs: number): Markup {

@@ -1,5 +1,7 @@
 /** Ranks and summarises repositories for `packvault status`, in the same way on the terminal and the HTML page. */
+import { printable } from "../../base/text.ts";
 import { type FleetStatus, repositoryStates, type RepositoryStatus } from "../../fleet/messages/results.ts";
+import type { Incident } from "../../fleet/messages/timeline.ts";
 import { formatNumber } from "../format.ts";
 
 /** A "problem" makes the command fail. A "note" is worth reading, but does not. */
@@ -28,4 +30,19 @@ export function coverage({ counts }: FleetStatus): string {
   const others = repositoryStates.filter((state) => state !== "current" && counts[state] > 0);
   const kinds = ["expected", "current", ...others] as const;
   return `${kinds.map((kind) => `${formatNumber(counts[kind])} ${kind}`).join(", ")}.`;
+}
+
+export const noUndo = "No snapshot from before it is kept.";
+
+/** Returns the serious incidents and vanished repositories, and the newest `routine` others. Their order stays. */
+export function mostSerious(incidents: readonly Incident[], routine: number): Incident[] {
+  return incidents.filter(({ isSerious, refs }) => isSerious || refs.length === 0 || routine-- > 0);
+}
+
+/** Returns an incident's refs and pushers, to follow its repository's name. */
+export function detailOf({ refs, pushers }: Incident): string {
+  const few = (items: string[]): string =>
+    printable(items.slice(0, 3).join(", ")) +
+    (items.length > 3 ? ` and ${formatNumber(items.length - 3)} more` : "");
+  return (refs.length > 0 ? `: ${few(refs)}` : "") + (pushers.length > 0 ? `, by ${few(pushers)}` : "");
 }

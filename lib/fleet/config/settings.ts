@@ -40,6 +40,8 @@ export interface Settings {
   maxPackBytes?: number;
   maxHops: number;
   webhookSecret?: string;
+  /** What a restore writes with. Like a spec's token, it may be a reference to a secret. */
+  pushToken?: string;
   queueUrl?: string;
   /** Set for the webhook and push functions, whose `queueUrl` is the push queue. */
   bulkQueueUrl?: string;
@@ -52,6 +54,7 @@ const noConfig: Config = { general: {}, limits: {}, defaults: {}, sources: [] };
 export const variables = [
   "SOURCES",
   "TOKEN",
+  "PUSH_TOKEN",
   "CONFIG",
   "WEBHOOK_SECRET",
   "QUEUE_URL",
@@ -108,6 +111,7 @@ export async function loadSettingsWith(given: GivenSettings, readObject: ReadS3O
     maxPackBytes: general.maxPackSize,
     maxHops: general.maxHops ?? 200,
     webhookSecret: variable("WEBHOOK_SECRET"),
+    pushToken: variable("PUSH_TOKEN"),
     queueUrl: variable("QUEUE_URL"),
     bulkQueueUrl: variable("BULK_QUEUE_URL"),
     alarmTopic: variable("ALARM_TOPIC"),

@@ -10,7 +10,7 @@ import { parseRepository } from "../../remote/repository.ts";
 import { fitsPattern, isSelected, matchesOf, urlToArchive } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import type { SourceSpec } from "../config/source-spec.ts";
-import { type ListedRepository, wikiUrl } from "../forges/forge.ts";
+import { type ListedRepository, profileOf, wikiUrl } from "../forges/forge.ts";
 import type { Job } from "../messages/job.ts";
 import { type Failure, failureOf, type SourceReport } from "../messages/results.ts";
 import { type ListOptions, listRepositories } from "./list-repositories.ts";
@@ -43,7 +43,7 @@ export async function discoverSpec(
   options: ListOptions,
 ): Promise<Discovery> {
   const startedAt = new Date();
-  const collector = new JobCollector(spec, settings.sources);
+  const collector = new JobCollector(spec, settings.sources, startedAt);
   const warn = (message: string): void => collector.warn(message);
   let problems: ListingProblems;
   try {
@@ -94,6 +94,7 @@ class JobCollector {
   constructor(
     private readonly spec: SourceSpec,
     private readonly allSpecs: readonly SourceSpec[],
+    private readonly startedAt: Date,
   ) {
     this.unusedPatterns = new Set(spec.include);
   }
@@ -139,7 +140,9 @@ class JobCollector {
     const jobUrl = urlToArchive(repository, narrowest);
     const key = archiveKey(jobUrl);
     if (!isWiki && !jobs.has(key)) this.repositories++;
-    jobs.set(key, { repository: jobUrl, ...(isWiki && { optional: true }) });
+    const profile = profileOf(listed, jobUrl);
+    const sighting = profile && { profile, atMs: this.startedAt.getTime() };
+    jobs.set(key, { repository: jobUrl, ...(isWiki && { optional: true }), ...(sighting && { sighting }) });
     if (!isWiki && listed.activity) this.marks.set(key, listed.activity.mark);
   }
 

@@ -1,5 +1,5 @@
 /** Compares the repositories that the forges list with the archives that the store holds. */
-import { ownerPrefix } from "../../archive/log/location.ts";
+import { archiveKey, ownerPrefix } from "../../archive/log/location.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { count } from "../../base/text.ts";
@@ -12,7 +12,10 @@ import { parallelStatusReads, StoredStatuses } from "./stored-statuses.ts";
 
 /** A repository that a forge lists, an archive that the store holds, or both. */
 export interface InventoryItem {
+  /** The archive's key. */
   key: string;
+  /** The key that the repository's URL gives. It differs after a rename, and for a repository under a reused name. */
+  name: string;
   /** Present when a source spec selects the repository. */
   job?: Job;
   /**
@@ -26,6 +29,8 @@ export interface InventoryItem {
   isStored: boolean;
   /** Whether it was current a short while ago, and the forge no longer lists it. */
   hasVanished?: boolean;
+  /** Whether its owner's listing lacks it, and its log does not say yet what became of it. */
+  isUnexplained?: boolean;
 }
 
 export interface Inventory {
@@ -36,7 +41,7 @@ export interface Inventory {
 }
 
 export const vanishedWarning =
-  "its source no longer lists it: it was deleted or renamed, or the token can no longer see it";
+  "its source no longer lists it: it was deleted or moved, or the token can no longer see it";
 
 /** It takes this many vanished repositories, and more than remain, to fail a source spec. */
 const minVanished = 5;
@@ -51,33 +56,51 @@ export async function takeInventory(
   staleAfterMs: number,
   statuses = new StoredStatuses(store),
 ): Promise<Inventory> {
+  const listed = discoveries.flatMap(({ jobs }) => [...jobs]);
+  const keys = await mapParallel(listed, parallelStatusReads, ([, job]) => statuses.archiveFor(job));
   const jobs = new Map<string, Job>();
-  for (const discovery of discoveries) {
-    for (const [key, job] of discovery.jobs) if (!jobs.has(key) || !job.optional) jobs.set(key, job);
-  }
+  listed.forEach(([, job], nth) => {
+    if (!jobs.has(keys[nth]!) || !job.optional) jobs.set(keys[nth]!, job);
+  });
   const stored = await statuses.keys();
-  const items = await mapParallel(
+  const found = await mapParallel(
     [...new Set([...jobs.keys(), ...stored])].sort(),
     parallelStatusReads,
-    async (key): Promise<InventoryItem> => ({
-      key,
-      job: jobs.get(key),
-      listing: jobs.has(key) ? "listed" : discoveries.length === 0 ? "unknown" : "unlisted",
-      status: await statuses.read(key),
-      isStored: stored.has(key),
-    }),
+    async (key): Promise<InventoryItem[]> => {
+      const [job, status] = [jobs.get(key), await statuses.read(key)];
+      if (!job && (await statuses.isOnlyName(key))) return [];
+      const profile = status?.summary?.profile;
+      const url = job?.repository ?? profile?.url;
+      const listing = job
+        ? "listed"
+        : profile?.gone
+          ? "gone"
+          : discoveries.length === 0
+            ? "unknown"
+            : "unlisted";
+      return [{ key, name: url ? archiveKey(url) : key, job, listing, status, isStored: stored.has(key) }];
+    },
   );
-  // An archive whose key differs only in case is not gone: forges ignore case, and the store does not.
-  const known = [...jobs.keys(), ...discoveries.flatMap(({ filtered }) => [...filtered])];
-  const onForge = new Set(known.map((key) => key.toLowerCase()));
+  const items = found.flat();
+  // Forges ignore case, and the store does not. So without an id, a name in another case is the same repository.
+  const filtered = new Set(discoveries.flatMap((discovery) => [...discovery.filtered]));
+  const onForge = new Set([...listed.map(([name]) => name), ...filtered].map((name) => name.toLowerCase()));
+  const isOnForge = ({ name, status }: InventoryItem): boolean =>
+    filtered.has(name) || (status?.summary?.profile?.id === undefined && onForge.has(name.toLowerCase()));
   const unlisted = items.filter(
-    ({ key, listing }) => listing === "unlisted" && !onForge.has(key.toLowerCase()),
+    (item) => !item.job && !item.status?.summary?.profile?.movedTo && !isOnForge(item),
   );
   const bySpec = discoveries.map((discovery) => findMissing(unlisted, discovery, staleAfterMs));
   for (const { missing, vanished, report } of bySpec) {
     for (const item of vanished) item.hasVanished = true;
-    for (const item of missing)
-      if (item.listing !== "unknown") item.listing = report.error ? "unknown" : "gone";
+    for (const item of missing) {
+      const { summary } = item.status ?? {};
+      if (item.listing !== "unknown" && !summary?.profile?.gone)
+        item.listing = report.error ? "unknown" : "gone";
+      // An owner that is gone or has lost all its repositories fails its listing with this code.
+      if (summary && !summary.profile?.gone && (report.error?.code ?? "not-found") === "not-found")
+        item.isUnexplained = true;
+    }
   }
   return { items, reports: bySpec.map(({ report }) => report) };
 }
@@ -93,8 +116,8 @@ function findMissing(
 ): { missing: InventoryItem[]; vanished: InventoryItem[]; report: SourceReport } {
   if (spec.shape === "repository") return { missing: [], vanished: [], report };
   const prefix = ownerPrefix(spec.address.url).toLowerCase();
-  const missing = unlisted.filter(({ key }) =>
-    `${key.replace(/\.git$/, "")}/`.toLowerCase().startsWith(prefix),
+  const missing = unlisted.filter(({ name }) =>
+    `${name.replace(/\.git$/, "")}/`.toLowerCase().startsWith(prefix),
   );
   // A listing that failed says nothing about the repositories that it did not reach.
   if (report.error) return { missing, vanished: [], report };

@@ -104,14 +104,17 @@ export class ApiClient {
   }
 
   /**
-   * Makes one request. `HttpClient` waits out short rate limits. This waits out longer ones, at least twice as long
+   * Makes one request, with `json` as its body. `HttpClient` waits out short rate limits. This waits out longer ones, at least twice as long
    * each time, if the deadline allows.
    */
-  async request(url: string, method = "GET"): Promise<ApiPage> {
+  async request(url: string, method = "GET", json?: object): Promise<ApiPage> {
     const { deadlineMs = Infinity, report, signal, triesOnce } = this.options;
     for (let waits = 0, lastWaitMs = 0; ; waits++) {
       try {
-        return await this.requestWithRenewal(url, method);
+        return await this.requestWithRenewal(url, {
+          method,
+          body: json && Buffer.from(JSON.stringify(json)),
+        });
       } catch (error) {
         if (!hasCode(error, "rate-limited") || triesOnce || waits === maxWaits) throw error;
         const waitMs = Math.max((error.retryAfterMs ?? minuteMs) + 100, 2 * lastWaitMs);
@@ -130,24 +133,26 @@ export class ApiClient {
   }
 
   /** Makes a request and, after a 401, repeats it once if renewing the token gives a different one. */
-  private async requestWithRenewal(url: string, method: string): Promise<ApiPage> {
+  private async requestWithRenewal(url: string, request: HttpRequest): Promise<ApiPage> {
     const authorization = await this.authorize?.(false);
     try {
-      return await this.requestOnce(url, method, authorization);
+      return await this.requestOnce(url, request, authorization);
     } catch (error) {
       const renewed = hasCode(error, "auth") && error.httpStatus === 401 && (await this.authorize?.(true));
       if (!renewed || renewed === authorization) throw error;
-      return this.requestOnce(url, method, renewed);
+      return this.requestOnce(url, request, renewed);
     }
   }
 
   private async requestOnce(
     address: string,
-    method: string,
+    request: HttpRequest,
     authorization: string | undefined,
   ): Promise<ApiPage> {
     const { value, headers, url } = await this.http.json(address, {
-      method,
+      ...request,
+      // A write must not follow a redirect, which may lead from a repository's old name to another repository.
+      followRedirects: request.body === undefined,
       ...(authorization && { secrets: { authorization } }),
     });
     this.sameOriginUrl(url.href, new URL(address), "redirects to");

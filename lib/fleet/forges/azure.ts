@@ -17,6 +17,12 @@ function describeRepository(repository: unknown): ListedRepository {
     fork: valueAt(repository, "isFork") === true,
     isClosed: valueAt(repository, "isDisabled") === true,
     isPublic: textAt(repository, "project.visibility") === "public",
+    profile: {
+      forge: "azure",
+      id: valueAt(repository, "id"),
+      visibility: textAt(repository, "project.visibility"),
+      defaultBranch: textAt(repository, "defaultBranch")?.replace(/^refs\/heads\//, ""),
+    },
   };
 }
 

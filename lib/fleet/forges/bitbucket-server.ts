@@ -1,7 +1,7 @@
 /** Bitbucket Data Center: its webhooks, and the repositories of a project, whose URL is `<root>/scm/<key>`. */
 import { bitbucket, cloneLink } from "./bitbucket.ts";
 import { type Forge, type ListedRepository, urlOf } from "./forge.ts";
-import { itemsOf, textAt, valueAt, withParameter } from "./json.ts";
+import { itemsOf, profileFields, textAt, valueAt, withParameter } from "./json.ts";
 import { changesAt, checkedPushes, type ReportedPush } from "./pushes.ts";
 import { hasBasicSecret } from "./signature.ts";
 
@@ -17,6 +17,10 @@ function describeRepository(repository: unknown): ListedRepository {
     fork: Boolean(valueAt(repository, "origin")),
     archived: valueAt(repository, "archived") === true,
     isPublic: valueAt(repository, "public") === true,
+    profile: {
+      ...profileFields(repository, "bitbucket-server"),
+      visibility: valueAt(repository, "public") === true ? "public" : "private",
+    },
   };
 }
 

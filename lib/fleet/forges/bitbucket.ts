@@ -20,10 +20,18 @@ export function cloneLink(repository: unknown): string | undefined {
 function describeRepository(repository: unknown): ListedRepository {
   const origin = /^https?:\/\/[^/]+/.exec(textAt(repository, "links.html.href") ?? "")?.[0] ?? cloud;
   const name = textAt(repository, "full_name");
+  const isPrivate = valueAt(repository, "is_private");
   return {
     url: cloneLink(repository) ?? (name && `${origin}/${name}.git`),
     fork: Boolean(valueAt(repository, "parent")),
-    isPublic: valueAt(repository, "is_private") === false,
+    isPublic: isPrivate === false,
+    profile: {
+      forge: "bitbucket",
+      id: textAt(repository, "uuid")?.replace(/^\{(.*)\}$/, "$1"),
+      visibility: isPrivate === undefined ? undefined : isPrivate === false ? "public" : "private",
+      description: valueAt(repository, "description"),
+      defaultBranch: textAt(repository, "mainbranch.name"),
+    },
   };
 }
 

@@ -1,4 +1,5 @@
 /** The interface to a forge: a service that hosts git repositories, such as GitHub. registry.ts says how to add one. */
+import { checkedProfile, type IdentifiedProfile } from "../../archive/log/profile.ts";
 import type { Push } from "../../git/push.ts";
 
 /** The values of a source spec's `forge` setting, apart from `git` and the aliases in config/fields.ts. */
@@ -22,6 +23,8 @@ export interface RepositoryInfo {
   path?: string;
   fork?: boolean;
   archived?: boolean;
+  /** The fields of its profile, apart from `url`, as the forge gave them. `profileOf` checks them. */
+  profile?: Record<string, unknown>;
 }
 
 /** What a delivery reports. */
@@ -126,6 +129,29 @@ export interface Forge {
     repository: RepositoryPath,
     sinceMs: number,
   ): Promise<Push[]>;
+  /** How to ask for one repository. Absent if the forge's API is not asked. */
+  lookup?: {
+    /** Returns the API's path for a name. The forge redirects from a name that the repository once had. */
+    byName(api: Pick<ForgeApi, "base">, repository: RepositoryPath): string;
+    byId(id: string): string;
+    /** Reads the answer. */
+    describe(json: unknown): ListedRepository;
+  };
+}
+
+/**
+ * Returns the profile of the repository or wiki at `url`, from what the forge says of the repository. Returns undefined
+ * if it gives no id.
+ */
+export function profileOf({ profile }: RepositoryInfo, url: string): IdentifiedProfile | undefined {
+  const checked = profile && checkedProfile({ ...profile, url });
+  if (!checked || !isWikiUrl(url)) return checked;
+  const { forge, id, createdAt, visibility } = checked;
+  return checkedProfile({ url, forge, id: `${id}.wiki`, createdAt, visibility });
+}
+
+export function isWikiUrl(url: string): boolean {
+  return /\.wiki(\.git)?\/?$/i.test(url);
 }
 
 /** Returns the path of a repository in GitHub's or Gitea's API. */

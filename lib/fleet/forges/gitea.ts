@@ -1,7 +1,7 @@
 /** Gitea and Forgejo: their webhooks, the repositories of an organisation or a user, and push history. */
 import type { Push } from "../../git/push.ts";
 import { type ActivityFields, activityOf, wholeSecondsSettleMs } from "./activity.ts";
-import { apiPathOf, type ForgeApi, type Forge, type ApiPage, urlOf } from "./forge.ts";
+import { apiPathOf, type ForgeApi, type Forge, type ApiPage, type ListedRepository, urlOf } from "./forge.ts";
 import { pushesInFeed } from "./gitea-feed.ts";
 import { changedBy, describeRepository } from "./github.ts";
 import { itemsOf, nextLink, orIfNotFound, textAt, valueAt, withParameter } from "./json.ts";
@@ -51,6 +51,15 @@ function loginAt(payload: unknown, account: string): string | undefined {
   return textAt(payload, `${account}.login`) ?? textAt(payload, `${account}.username`);
 }
 
+function describe(repository: unknown): ListedRepository {
+  const listed = describeRepository(repository, "gitea");
+  return {
+    ...listed,
+    wiki: listed.wiki && !valueAt(repository, "external_wiki"),
+    isClosed: valueAt(repository, "has_code") === false,
+  };
+}
+
 const activityFields: ActivityFields = {
   time: "updated_at",
   // The tag that Gitea makes for a release leaves the time as it is.
@@ -70,7 +79,7 @@ export const gitea: Forge = {
   readEvent({ headers }, payload) {
     const name = (headers["x-forgejo-event"] ?? headers["x-gitea-event"])!;
     const deliveryId = headers["x-forgejo-delivery"] ?? headers["x-gitea-delivery"];
-    return { name, deliveryId, changed: changedBy(name, payload), pushes: pushesOf(name, payload) };
+    return { name, deliveryId, changed: changedBy(name, payload, "gitea"), pushes: pushesOf(name, payload) };
   },
 
   apiBase: ({ origin, segments }) => urlOf(origin, [...segments.slice(0, -1), "api", "v1"]),
@@ -84,11 +93,8 @@ export const gitea: Forge = {
       itemsOf(pagesAt(api, `/users/${name}/repos`)),
     );
     for await (const repository of repositories) {
-      const listed = describeRepository(repository);
       yield {
-        ...listed,
-        wiki: listed.wiki && !valueAt(repository, "external_wiki"),
-        isClosed: valueAt(repository, "has_code") === false,
+        ...describe(repository),
         // A pull mirror changes without a push, so its time is not trusted.
         activity: valueAt(repository, "mirror") ? undefined : activityOf(repository, activityFields, askedMs),
       };
@@ -96,4 +102,9 @@ export const gitea: Forge = {
   },
   pushHistory: (api, repository, sinceMs) =>
     pushesInFeed(pagesAt(api, `${apiPathOf(repository)}/activities/feeds`), sinceMs),
+  lookup: {
+    byName: (_api, repository) => apiPathOf(repository),
+    byId: (id) => `/repositories/${id}`,
+    describe,
+  },
 };

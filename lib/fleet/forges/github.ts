@@ -7,6 +7,7 @@ import {
   apiPathOf,
   type ForgeApi,
   type Forge,
+  type ForgeName,
   type ListedRepository,
   type RepositoryInfo,
   type ApiPage,
@@ -14,13 +15,17 @@ import {
   wikiUrl,
 } from "./forge.ts";
 import { pushIn, recentItems } from "./history.ts";
-import { itemsOf, nextLink, orIfNotFound, textAt, valueAt } from "./json.ts";
+import { itemsOf, nextLink, orIfNotFound, profileFields, textAt, valueAt } from "./json.ts";
 import { checkedPushes, refUpdateOf, type ReportedPush } from "./pushes.ts";
 import { isSigned } from "./signature.ts";
 
 /** Reads GitHub's JSON for a repository. Gitea uses the same format. */
-export function describeRepository(repository: unknown): ListedRepository {
+export function describeRepository(repository: unknown, forge: ForgeName = "github"): ListedRepository {
   return {
+    profile: {
+      ...profileFields(repository, forge),
+      visibility: visibilityOf(repository),
+    },
     url: textAt(repository, "clone_url"),
     fork: valueAt(repository, "fork") === true,
     archived: valueAt(repository, "archived") === true,
@@ -30,9 +35,20 @@ export function describeRepository(repository: unknown): ListedRepository {
   };
 }
 
-/** Returns the repository whose refs a GitHub or Gitea event may have changed, if any. */
-export function changedBy(event: string, payload: unknown): RepositoryInfo | undefined {
-  const repository = describeRepository(valueAt(payload, "repository"));
+function visibilityOf(repository: unknown): string | undefined {
+  const isPrivate = valueAt(repository, "private");
+  const named = textAt(repository, "visibility");
+  if (named === "internal" || isPrivate === undefined) return named;
+  // On Gitea, a repository is no more visible than its owner.
+  const isHidden =
+    valueAt(repository, "internal") ||
+    /^(limited|private)$/.test(textAt(repository, "owner.visibility") ?? "");
+  return isPrivate !== false ? "private" : isHidden ? "internal" : "public";
+}
+
+/** Returns the repository whose refs or profile a GitHub or Gitea event may have changed, if any. */
+export function changedBy(event: string, payload: unknown, forge?: ForgeName): RepositoryInfo | undefined {
+  const repository = describeRepository(valueAt(payload, "repository"), forge);
   switch (event) {
     case "push":
     case "create":
@@ -171,5 +187,10 @@ export const github: Forge = {
     return items.flatMap((item) =>
       pushIn(item, { ...refUpdateOf(item.json), pusher: textAt(item.json, "actor.login") }),
     );
+  },
+  lookup: {
+    byName: (_api, repository) => apiPathOf(repository),
+    byId: (id) => `/repositories/${id}`,
+    describe: (json) => describeRepository(json),
   },
 };

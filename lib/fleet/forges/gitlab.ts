@@ -8,12 +8,14 @@ import {
   type ForgeApi,
   type Delivery,
   type Forge,
+  type ListedRepository,
   type RepositoryInfo,
+  type RepositoryPath,
   type Owner,
   wikiUrl,
 } from "./forge.ts";
 import { pushIn, recentItems } from "./history.ts";
-import { itemsOf, nextLink, orIfNotFound, textAt, valueAt, withParameter } from "./json.ts";
+import { itemsOf, nextLink, orIfNotFound, profileFields, textAt, valueAt, withParameter } from "./json.ts";
 import { changesAt, checkedPushes, fullRefName, refUpdateOf, type ReportedPush } from "./pushes.ts";
 import { isSameSecret } from "./signature.ts";
 
@@ -49,19 +51,56 @@ function pushesOf(event: string, payload: unknown): Push[] | undefined {
 /** Returns the repository whose refs an event may have changed, if any. */
 function changedBy(event: string, { headers }: Delivery, payload: unknown): RepositoryInfo | undefined {
   const url = textAt(payload, "project.git_http_url") ?? textAt(payload, "repository.git_http_url");
+  const profile = profileInPayload(payload);
   if (event === "Wiki Page Hook")
-    return { url: textAt(payload, "wiki.git_http_url") ?? (url && wikiUrl(url)) };
+    return { url: textAt(payload, "wiki.git_http_url") ?? (url && wikiUrl(url)), profile };
   // System and group hooks carry many kinds of event under one header.
   const kind = textAt(payload, "event_name") ?? "";
-  if (isPush(event, payload)) return { url };
-  if (!/^project_(create|rename|transfer)$/.test(kind)) return undefined;
+  if (isPush(event, payload)) return { url, profile };
+  if (!/^project_(create|rename|transfer|update)$/.test(kind)) return undefined;
   const path = textAt(payload, "path_with_namespace")?.concat(".git");
   const instance = headers["x-gitlab-instance"]?.replace(/\/$/, "");
-  return instance && path ? { url: `${instance}/${path}` } : { path };
+  return instance && path ? { url: `${instance}/${path}`, profile } : { path, profile };
+}
+
+const visibilityLevels = new Map<unknown, string>([
+  [0, "private"],
+  [10, "internal"],
+  [20, "public"],
+]);
+
+/** Reads the part of a profile that a payload has. It lacks the topics, and when the project was created. */
+function profileInPayload(payload: unknown): RepositoryInfo["profile"] {
+  const project = valueAt(payload, "project");
+  return {
+    ...profileFields(project, "gitlab"),
+    id: valueAt(project, "id") ?? valueAt(payload, "project_id"),
+    visibility:
+      visibilityLevels.get(valueAt(project, "visibility_level")) ?? textAt(payload, "project_visibility"),
+  };
+}
+
+function describe(project: unknown): ListedRepository {
+  return {
+    url: textAt(project, "http_url_to_repo"),
+    fork: Boolean(valueAt(project, "forked_from_project")),
+    archived: valueAt(project, "archived") === true,
+    wiki:
+      valueAt(project, "wiki_enabled") === true ||
+      /^(enabled|private)$/.test(textAt(project, "wiki_access_level") ?? ""),
+    isClosed: textAt(project, "repository_access_level") === "disabled",
+    isPublic: textAt(project, "visibility") === "public",
+    profile: { ...profileFields(project, "gitlab"), visibility: textAt(project, "visibility") },
+  };
+}
+
+/** Returns the path of a project in the API. */
+export function projectPath(api: Pick<ForgeApi, "base">, { owner, name }: RepositoryPath): string {
+  return `/projects/${namespace(api, { segments: [...owner.segments, name] })}`;
 }
 
 /** Returns an owner's or a project's path, URL-encoded, without any folder that GitLab itself is served from. */
-function namespace(api: Pick<ForgeApi, "base">, { segments }: Pick<Owner, "segments">): string {
+export function namespace(api: Pick<ForgeApi, "base">, { segments }: Pick<Owner, "segments">): string {
   const folder = new URL(api.base).pathname.replace(/api\/v4$/, "").slice(1);
   const path = segments.join("/");
   return encodeURIComponent(path.startsWith(folder) ? path.slice(folder.length) : path);
@@ -111,24 +150,16 @@ export const gitlab: Forge = {
       projectsAt(`/groups/${namespace(api, owner)}/projects?include_subgroups=true&with_shared=false&`),
       projectsAt(`/users/${namespace(api, owner)}/projects?`),
     );
-    for await (const project of projects) {
-      yield {
-        url: textAt(project, "http_url_to_repo"),
-        fork: Boolean(valueAt(project, "forked_from_project")),
-        archived: valueAt(project, "archived") === true,
-        wiki:
-          valueAt(project, "wiki_enabled") === true ||
-          /^(enabled|private)$/.test(textAt(project, "wiki_access_level") ?? ""),
-        isClosed: textAt(project, "repository_access_level") === "disabled",
-        isPublic: textAt(project, "visibility") === "public",
-        activity: activityOf(project, activityFields, askedMs),
-      };
-    }
+    for await (const project of projects)
+      yield { ...describe(project), activity: activityOf(project, activityFields, askedMs) };
   },
-  async pushHistory(api, { owner, name }, sinceMs) {
-    const project = namespace(api, { segments: [...owner.segments, name] });
-    const pages = api.pages(`/projects/${project}/events?action=pushed&per_page=100&sort=desc`, nextPage);
+  async pushHistory(api, repository, sinceMs) {
+    const pages = api.pages(
+      `${projectPath(api, repository)}/events?action=pushed&per_page=100&sort=desc`,
+      nextPage,
+    );
     const { items } = await recentItems(pages, "created_at", sinceMs);
     return items.flatMap((item) => pushIn(item, pushOfEvent(item.json)));
   },
+  lookup: { byName: projectPath, byId: (id) => `/projects/${id}`, describe },
 };

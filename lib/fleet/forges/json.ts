@@ -1,6 +1,6 @@
 /** Helpers for reading the JSON that forges send: single fields, and listings that span several pages. */
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import type { ApiPage } from "./forge.ts";
+import type { ApiPage, ForgeName } from "./forge.ts";
 
 /** Returns the value at a dotted path in JSON of unknown shape. */
 export function valueAt(json: unknown, path: string): unknown {
@@ -13,6 +13,21 @@ export function valueAt(json: unknown, path: string): unknown {
 export function textAt(json: unknown, path: string): string | undefined {
   const value = valueAt(json, path);
   return typeof value === "string" && value !== "" ? value : undefined;
+}
+
+/** Returns the fields of a profile for which GitHub, GitLab and Gitea use the same names. */
+export function profileFields(repository: unknown, forge: ForgeName): Record<string, unknown> {
+  const at = (field: string): unknown => valueAt(repository, field);
+  return {
+    forge,
+    id: at("id"),
+    createdAt: at("created_at"),
+    // Null means that there is none. An absent field says nothing.
+    description: at("description") === null ? "" : at("description"),
+    topics: at("topics") === null ? [] : (at("topics") ?? at("tag_list")),
+    defaultBranch: at("default_branch"),
+    archived: at("archived"),
+  };
 }
 
 /** Yields every item of a listing. `key` names the list when a page wraps it in an object. */

@@ -4,8 +4,9 @@
  */
 import { history } from "../../archive/history.ts";
 import { entryKey } from "../../archive/log/keys.ts";
-import { archiveKey } from "../../archive/log/location.ts";
+import type { ArchiveName } from "../../archive/log/location.ts";
 import { loadState } from "../../archive/log/manifest.ts";
+import { findArchive } from "../../archive/log/names.ts";
 import type { ArchiveResult, Snapshot } from "../../archive/open/results.ts";
 import { dropsHistory } from "../../archive/snapshots/describe-updates.ts";
 import { messageOf } from "../../base/errors.ts";
@@ -36,6 +37,7 @@ interface TimeSpan {
 export async function alertsOfRun(
   result: ArchiveResult & SnapshotChanges,
   store: Store,
+  key: string,
   report?: Report,
 ): Promise<Alert[]> {
   const { repository, snapshot, previousSnapshot: previous, head, shallow, changes, dropped } = result;
@@ -54,9 +56,7 @@ export async function alertsOfRun(
       });
       return fallback;
     };
-  const former = await defaultBranchesOf(store.at(archiveKey(repository)), run[0]!.snapshot).catch(
-    warnAndUse(undefined),
-  );
+  const former = await defaultBranchesOf(store.at(key), run[0]!.snapshot).catch(warnAndUse(undefined));
   const context = {
     defaultBranches: new Set([...(former ?? []), ...branchesOf(head)]),
     isShallow: shallow > 0,
@@ -66,7 +66,7 @@ export async function alertsOfRun(
 
   const log =
     former &&
-    (await history(repository, { store, limit: maxSearchedSnapshots + run.length - 1 }).catch(
+    (await history({ key }, { store, limit: maxSearchedSnapshots + run.length - 1 }).catch(
       warnAndUse(undefined),
     ));
   const unread: Snapshot[] = previous ? [{ snapshot: previous, time: "", expired: false, changes: [] }] : [];
@@ -80,7 +80,7 @@ export async function alertsOfRun(
  * were killed after their commit. If the log cannot be read it returns none, since a run reports that itself.
  */
 export function alertsSince(
-  name: string,
+  name: ArchiveName,
   store: Store,
   sinceMs: number,
   untilMs = Infinity,
@@ -88,8 +88,9 @@ export function alertsSince(
   return readAlerts(name, store, { sinceMs, untilMs }).catch(() => []);
 }
 
-async function readAlerts(name: string, store: Store, span: TimeSpan): Promise<Alert[]> {
-  const archiveStore = store.at(archiveKey(name));
+async function readAlerts(named: ArchiveName, store: Store, span: TimeSpan): Promise<Alert[]> {
+  const name = { key: await findArchive(store, named) };
+  const archiveStore = store.at(name.key);
   const due = new Set<number>();
   let { snapshots: recent } = await history(name, { store, limit: fewRecentSnapshots });
   while (recent.length < maxRecentSnapshots && Date.parse(recent.at(-1)?.time ?? "") >= span.sinceMs) {

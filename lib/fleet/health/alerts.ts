@@ -1,7 +1,7 @@
 /** Words the alerts for a rewrite, a mass deletion and damage, and sends an alert to the alarm topic. */
 import type { DroppedCommits, RefChange, Snapshot, VerifyResult } from "../../archive/open/results.ts";
 import { describeDroppedCommits, dropsHistory } from "../../archive/snapshots/describe-updates.ts";
-import { count, printable } from "../../base/text.ts";
+import { count, printable, shellQuoted } from "../../base/text.ts";
 import type { Alert } from "../messages/results.ts";
 import {
   type SnapshotChanges,
@@ -80,6 +80,7 @@ function blame(run: Snapshot[], refs: ReadonlySet<string>): { pushers: string[];
   return { pushers: [...pushers], dropped: [...totals.values()] };
 }
 
+/** `archive` is what to name the archive by, in the command to paste. */
 export function damageAlert(
   {
     repository,
@@ -87,6 +88,7 @@ export function damageAlert(
     brokenSnapshots,
   }: Pick<VerifyResult, "repository" | "problems" | "brokenSnapshots">,
   store: string,
+  archive = repository,
 ): Alert {
   const broken =
     brokenSnapshots.length > 0 ? ` Snapshots affected: ${firstFew(brokenSnapshots.map(String))}.` : "";
@@ -94,18 +96,13 @@ export function damageAlert(
     kind: "damage",
     repository,
     summary: `The archive is damaged: ${firstFew(problems.map(({ message }) => message))}.${broken}`,
-    advice: `While the source still has the data, this mends it:\n  packvault repair ${shellQuoted(repository)} --store ${shellQuoted(store)}`,
+    advice: `While the source still has the data, this mends it:\n  packvault repair ${shellQuoted(archive)} --store ${shellQuoted(store)}`,
   };
 }
 
 function firstFew(items: string[]): string {
   const shown = items.slice(0, 5).map((item) => printable(item, 300));
   return shown.join(", ") + (items.length > shown.length ? ` and ${items.length - shown.length} more` : "");
-}
-
-/** Quotes an argument if it needs quotes, since people paste these commands into a shell. */
-function shellQuoted(text: string): string {
-  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${printable(text).replaceAll("'", "'\\''")}'`;
 }
 
 /** Sends an alert to the alarm topic, if there is one. */

@@ -44,7 +44,7 @@ function problemOf(item: InventoryItem, staleAfterMs: number): FleetProblem | un
     const text = printable(`${job?.repository ?? (status?.repository || key)} ${words}`);
     return { subject: key, kind, text, waitMs };
   };
-  if (listing === "gone" && !key.endsWith(".wiki.git"))
+  if (listing === "gone" && !key.endsWith(".wiki.git") && !status?.summary?.profile?.movedTo)
     return problem("vanished", `has vanished: ${vanishedWarning}`);
   if (listing !== "listed" || !isExpected(item) || (job?.optional && !isStored)) return undefined;
 

@@ -24,6 +24,11 @@ export function healthOf(item: InventoryItem, staleAfterMs: number, comparison?:
     return { state: "damaged", reason: `the verification at ${lastVerification.at} found ${found}` };
   }
   if (item.listing === "unlisted") return { state: "unlisted", reason: "no configured source selects it" };
+  if (summary?.profile?.movedTo && item.listing === "gone")
+    return {
+      state: "gone",
+      reason: `it was renamed to ${summary.profile.movedTo}, which has an archive of its own`,
+    };
   if (item.listing === "gone") return { state: "gone", reason: "its source no longer lists it" };
   if (isDeletedWiki(item)) return { state: "gone", reason: "the wiki no longer exists" };
 
@@ -73,7 +78,9 @@ function whyBehind(
 }
 
 export function isDeletedWiki({ job, status }: InventoryItem): boolean {
-  return Boolean(job?.optional && status?.lastError?.code === "not-found");
+  return Boolean(
+    job?.optional && (status?.lastError?.code === "not-found" || status?.summary?.profile?.gone),
+  );
 }
 
 /** Whether the repository should have a current archive. */

@@ -1,17 +1,22 @@
 /** The `status` command: reports the health of every repository in the fleet. */
-import { archive } from "../../archive/archive.ts";
-import { archiveKey } from "../../archive/log/location.ts";
+import { runArchive } from "../../archive/archive.ts";
+import { archiveKey, ownerPrefix } from "../../archive/log/location.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import { messageOf } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
+import { dayMs } from "../../base/quantities.ts";
 import { count } from "../../base/text.ts";
+import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
+import { matchesOf } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
 import { discover } from "../discovery/discover.ts";
 import { type InventoryItem, takeInventory } from "../discovery/inventory.ts";
 import { hasRefs } from "../discovery/probe.ts";
+import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { type FleetStatus, repositoryStates, type RepositoryStatus } from "../messages/results.ts";
+import { findIncidents } from "./incidents.ts";
 import { type Comparison, healthOf, isExpected, missingLfsObjects } from "./repository-health.ts";
 
 export interface StatusOptions extends Access {
@@ -22,17 +27,26 @@ export interface StatusOptions extends Access {
    * Without `live`, how long ago an archive may last have matched its source. Default: the `staleAfter` setting.
    */
   staleAfterMs?: number;
+  /** How far back to look for incidents. Default: seven days. */
+  since?: Date;
+  /** Leaves out the archives that are under no source spec. */
+  isNarrowed?: boolean;
   onProgress?(done: number, total: number): void;
 }
 
 /** Says which repositories are current, and why any is not. It writes nothing. */
 export async function fleetStatus(settings: Settings, options: StatusOptions): Promise<FleetStatus> {
-  const { store, live = true, staleAfterMs = settings.staleAfterMs, onProgress, ...access } = options;
+  const { store, live = true, staleAfterMs = settings.staleAfterMs, onProgress, ...rest } = options;
+  const { since = new Date(Date.now() - 7 * dayMs), isNarrowed, ...access } = rest;
   const discoveries = await discover(settings, access);
-  const { items, reports } = await takeInventory(store, discoveries, staleAfterMs);
+  const stored = new StoredStatuses(store);
+  const { items: all, reports } = await takeInventory(store, discoveries, staleAfterMs, stored);
   const archived = new Set(
-    items.filter(({ status }) => status?.summary?.snapshot).map(({ key }) => key.toLowerCase()),
+    all
+      .filter(({ status }) => status?.summary?.snapshot)
+      .flatMap(({ key, name }) => [key.toLowerCase(), name.toLowerCase()]),
   );
+  const items = all.filter((item) => !isNarrowed || item.job || isUnderSpec(item, settings));
 
   let done = 0;
   const statuses = await mapParallel(items, 16, async (item): Promise<RepositoryStatus[]> => {
@@ -68,9 +82,15 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
     counts[state]++;
     if (expected) counts.expected++;
   }
+  const watched = items.filter(({ listing }) => listing !== "unlisted");
+  const incidents = await findIncidents(watched, stored, { ...access, store, since });
   const isCovered = counts.expected > 0 && counts.current === counts.expected;
   return {
-    ok: isCovered && counts.damaged === 0 && !reports.some(({ error }) => error),
+    ok:
+      isCovered &&
+      counts.damaged === 0 &&
+      !reports.some(({ error }) => error) &&
+      !incidents.some(({ isSerious }) => isSerious),
     time: new Date().toISOString(),
     store: store.location,
     live,
@@ -78,7 +98,15 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
     bytes: repositories.reduce((sum, { summary }) => sum + (summary?.bytes ?? 0), 0),
     sources: reports,
     repositories,
+    since: since.toISOString(),
+    incidents,
   };
+}
+
+function isUnderSpec(item: InventoryItem, { sources }: Settings): boolean {
+  const url = urlOf(item);
+  if (url === undefined) return sources.some(({ address }) => item.name.startsWith(ownerPrefix(address.url)));
+  return matchesOf(sources, parseRepository(url)).length > 0;
 }
 
 function urlOf({ job, status }: InventoryItem): string | undefined {
@@ -98,11 +126,14 @@ async function compareWithSource(
     // Warnings are dropped, since they would not say which repository they are about.
     const target = resolveTarget(settings, url, { ...access, report: undefined });
     if (!item.isStored) return (await hasRefs(target)) ? { changedRefs: 1 } : undefined;
-    const { status, changes, gaps } = await archive(target.repository, {
+    const { result } = await runArchive(target.repository, {
       ...target.options,
       store,
+      key: item.key,
+      identify: async () => item.job?.sighting?.profile,
       dryRun: true,
     });
+    const { status, changes, gaps } = result;
     return {
       changedRefs: status === "unchanged" ? 0 : Math.max(changes.length, 1),
       excludedRefs: changes.filter(({ excluded }) => excluded).length,

@@ -24,7 +24,7 @@ export function readBatch(records: SQSRecord[]): {
   for (const record of records) {
     try {
       const job = parseJob(record.body);
-      const key = archiveKey(job.repository);
+      const key = job.missing ? `missing ${job.missing}` : archiveKey(job.repository);
       byKey.set(key, [...(byKey.get(key) ?? []), { job, record }]);
     } catch (error) {
       unreadable.push({ messageId: record.messageId, error });
@@ -37,6 +37,10 @@ function merge(messages: ReadMessage[]): MergedJob {
   const jobs = messages.map(({ job }) => job);
   // A job that was queued again is behind messages whose pushes arrived later, so its pushes are put first.
   const order = ({ job }: ReadMessage): number => job.deliveredMs ?? Number.MAX_VALUE;
+  const [sighting] = jobs
+    .flatMap((job) => job.sighting ?? [])
+    .toReversed()
+    .sort((a, b) => b.atMs - a.atMs);
   const withPushes = messages.filter(({ job }) => job.pushes).sort((a, b) => order(a) - order(b));
   const [first] = withPushes;
   return {
@@ -46,6 +50,8 @@ function merge(messages: ReadMessage[]): MergedJob {
       hop: Math.max(...jobs.map(({ hop = 0 }) => hop)) || undefined,
       mark: jobs.findLast(({ mark }) => mark !== undefined)?.mark,
       long: jobs.some(({ long }) => long) || undefined,
+      sighting,
+      missing: jobs[0]!.missing,
       ...(first && {
         pushes: withPushes.flatMap(({ job }) => job.pushes!),
         deliveredMs: first.job.deliveredMs ?? (Number(first.record.attributes?.SentTimestamp) || undefined),

@@ -27,6 +27,8 @@ export interface Candidate {
   status?: ArchiveStatus;
   /** For a wiki: the status of its repository. */
   parentStatus?: ArchiveStatus;
+  /** Whether the listing shows an id, a name or a setting that the archive has not recorded. */
+  isNewProfile?: boolean;
 }
 
 /** What is known of a source: that it needs a run, that it may have changed, or that it shows no change. */
@@ -49,10 +51,10 @@ export function checkTimeOf(candidate: Candidate, pass: Pass): number | undefine
   return Math.min(slotMs, lastChanceMs);
 }
 
-function evidenceOf({ mark, status, parentStatus }: Candidate): Evidence {
+function evidenceOf({ mark, status, parentStatus, isNewProfile }: Candidate): Evidence {
   if (parentStatus && (!status || status.lastError?.code === "not-found"))
     return { state: "quiet", comparedMs: timeOf(checkFieldsOf(parentStatus).wikiAbsentAt) };
-  if (!status?.summary) return { state: "urgent" };
+  if (!status?.summary || isNewProfile) return { state: "urgent" };
 
   const { summary, lastError, fetching, lastMatchAt } = status;
   const comparedMs = timeOf(lastMatchAt);

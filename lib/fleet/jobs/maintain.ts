@@ -159,9 +159,11 @@ export class Maintainer {
     } else if (result.status === "damaged") {
       this.counts.damaged++;
       const repository = result.repository || status?.repository || key;
+      // Another repository may have the name of one that has gone.
+      const archive = status?.summary?.profile?.gone ? this.store.at(key).location : repository;
       await raiseAlert(
         this.monitor,
-        damageAlert({ ...result, repository }, this.store.location),
+        damageAlert({ ...result, repository }, this.store.location, archive),
         this.settings.alarmTopic,
       );
     }

@@ -1,12 +1,13 @@
 /** Runs one job in a function: archives its repository, sends any alerts, and writes the log line and metrics. */
 import type { ArchiveResult } from "../../archive/open/results.ts";
-import { messageOf } from "../../base/errors.ts";
+import { messageOf, toPackvaultError } from "../../base/errors.ts";
 import { count, printable } from "../../base/text.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
 import { resolveTarget } from "../credentials/target.ts";
 import { type Monitor, raiseAlert, reportTo } from "../health/monitor.ts";
+import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
 import type { Alert } from "../messages/results.ts";
 import { recordCheck } from "./check-record.ts";
@@ -37,17 +38,27 @@ const maxLoggedPushes = 10;
 /** Runs a job. A failure of the run is returned, and is for the caller to report. */
 export async function runJob(job: Job, context: JobContext, limits?: BriefLimits): Promise<JobRun> {
   const { settings, store, monitor, deadlineMs } = context;
-  const { optional, pushes, hop = 0 } = job;
+  if (job.missing) return runMissing(job.missing, context);
+  const { optional, pushes, sighting, hop = 0 } = job;
   const repository = urlOf(job);
   const startedMs = Date.now();
   const target = resolveTarget(settings, job.repository, { report: reportTo(monitor, { repository }) });
   // This function's role cannot delete. That is left to the maintain function.
-  const options = { store, deadlineMs, optional, pushes, compacts: hop > 0, mayDelete: false, ...limits };
-  const { outcome: run, alerts, isCompactionDue } = await runTarget(target, settings, options);
+  const options = {
+    store,
+    deadlineMs,
+    optional,
+    pushes,
+    sighting,
+    compacts: hop > 0,
+    mayDelete: false,
+    ...limits,
+  };
+  const { outcome: run, key, alerts, isCompactionDue } = await runTarget(target, settings, options);
   const endedMs = Date.now();
   await raiseAlerts(alerts, context);
   // Without this record, the schedule only checks the repository sooner.
-  await recordCheck(store, job, run.status).catch((error: unknown) =>
+  await recordCheck(store, job, key, run.status).catch((error: unknown) =>
     monitor.log("warn", `this check is not recorded: ${messageOf(error)}`, { repository }),
   );
   if (run.status === "absent") monitor.log("debug", "there is no such wiki", { repository });
@@ -77,6 +88,18 @@ export async function runJob(job: Job, context: JobContext, limits?: BriefLimits
     ...(unservedPushes.length > 0 && { UnservedPushes: unservedPushes.length }),
   });
   return { run, isCompactionDue };
+}
+
+/** Records what became of a repository that the schedule did not find. The schedule's role cannot write to a log. */
+async function runMissing(key: string, { settings, store, monitor }: JobContext): Promise<JobRun> {
+  try {
+    const profile = await followMissing(key, { isAbsent: true }, settings, { store });
+    if (profile)
+      monitor.log("info", profile.gone ? "recorded as gone" : "renamed", { repository: profile.url });
+    return { run: { status: "absent" } };
+  } catch (error) {
+    return { run: { status: "failed", error: toPackvaultError(error) } };
+  }
 }
 
 function warnOfUnserved({ repository, unservedPushes = [] }: ArchiveResult, monitor: Monitor): void {

@@ -2,6 +2,8 @@
  * Archives one target, and finds the alerts that the run calls for. The archive function and `sync` both use it.
  */
 import { runArchive } from "../../archive/archive.ts";
+import { archiveKey } from "../../archive/log/location.ts";
+import { findArchive } from "../../archive/log/names.ts";
 import { readStatus, recordFailure } from "../../archive/log/status-file.ts";
 import type { RunOptions } from "../../archive/open/options.ts";
 import type { ArchiveResult, Gap } from "../../archive/open/results.ts";
@@ -14,6 +16,9 @@ import type { Target } from "../credentials/target.ts";
 import { hasRefs, isMissingOnGitea } from "../discovery/probe.ts";
 import { pushHistoryOf } from "../discovery/push-history.ts";
 import { alertsOfRun, alertsSince } from "../health/alerts-since.ts";
+import { identifierOf } from "../identity/identify.ts";
+import { followMissing } from "../identity/missing.ts";
+import type { Sighting } from "../messages/job.ts";
 import type { Alert } from "../messages/results.ts";
 
 export type RunOutcome =
@@ -31,7 +36,16 @@ export type RunTargetOptions = Pick<
   maxPackBytes?: number;
   /** Set for a wiki, whose absence is not a failure. */
   optional?: boolean;
+  sighting?: Sighting;
 };
+
+export interface TargetRun {
+  outcome: RunOutcome;
+  /** The key of the archive that the run used. Absent for a wiki that needed no run. */
+  key?: string;
+  alerts: Alert[];
+  isCompactionDue?: boolean;
+}
 
 /**
  * Runs `archive` for a target. It never throws: a failure is recorded in the archive's `status.json`, and returned.
@@ -40,8 +54,8 @@ export type RunTargetOptions = Pick<
 export async function runTarget(
   target: Target,
   settings: Settings,
-  { optional, maxPackBytes, ...options }: RunTargetOptions,
-): Promise<{ outcome: RunOutcome; alerts: Alert[]; isCompactionDue?: boolean }> {
+  { optional, maxPackBytes, sighting, ...options }: RunTargetOptions,
+): Promise<TargetRun> {
   const { store, pushes = [] } = options;
   const startedMs = Date.now();
   try {
@@ -49,44 +63,76 @@ export async function runTarget(
     if (optional && pushes.length === 0 && (await isStillAbsent(target, store)))
       return { outcome: { status: "absent" }, alerts: [] };
     // `expected`: the URL is configured and no typing error, so a failure is recorded even before the first snapshot.
-    const { result, selected, isCompactionDue } = await runArchive(target.repository, {
+    const { result, key, selected, isCompactionDue } = await runArchive(target.repository, {
       ...target.options,
       ...options,
+      identify: identifierOf(target, settings, store, { sighting, pushes }),
       ...(maxPackBytes && { maxPackBytes: Math.min(maxPackBytes, target.options.maxPackBytes ?? Infinity) }),
       pushHistory: pushHistoryOf(target, settings),
       expected: true,
     });
     const branchesAndTags = selected.filter(({ ref }) => isBranchOrTag(ref)).length;
-    const alerts = await alertsOfRun({ ...result, branchesAndTags }, store, target.options.report);
+    const alerts = await alertsOfRun({ ...result, branchesAndTags }, store, key, target.options.report);
     const error = result.status === "partial" ? undefined : lfsFailure(result.gaps);
     return {
       outcome: error ? { status: "failed", error, result } : { status: result.status, result },
+      key,
       alerts,
       isCompactionDue,
     };
   } catch (thrown) {
     // The run may have failed after its commit. The next run would find nothing changed, and raise no alert.
-    const alerts = await alertsSince(target.repository.url, store, startedMs, Date.now());
+    const key = await keyOf(target, store);
+    const alerts = await alertsSince({ key }, store, startedMs, Date.now());
     const error = toPackvaultError(thrown);
-    const isGone = optional && (await recordIfWikiIsGone(target, store, error));
-    return { outcome: isGone ? { status: "absent" } : { status: "failed", error }, alerts };
+    const isGone = optional && (await recordIfWikiIsGone(target, store, key, error));
+    // If this fails, the next run that does not find the source tries again.
+    if (isGone || error.code === "not-found")
+      await recordIfGone(target, settings, store, key, Boolean(isGone)).catch(() => undefined);
+    return { outcome: isGone ? { status: "absent" } : { status: "failed", error }, key, alerts };
   }
+}
+
+/** After a run has not found its source: records that it has gone, if it is a wiki or the forge says so by its id. */
+async function recordIfGone(
+  target: Target,
+  settings: Settings,
+  store: Store,
+  key: string,
+  isWiki: boolean,
+): Promise<void> {
+  const summary = (await readStatus(store, { key }))?.summary;
+  if (summary && (isWiki || summary.profile?.id !== undefined))
+    await followMissing(key, { isAbsent: isWiki }, settings, { ...target.options, store });
+}
+
+/** Returns the key of the archive that has the target's name, or the name's own if the store does not tell. */
+function keyOf({ repository }: Target, store: Store): Promise<string> {
+  return findArchive(store, repository).catch(() => archiveKey(repository));
 }
 
 /** Whether a wiki that has no archive, or was not found by the last run, still has no refs at its source. */
 async function isStillAbsent(target: Target, store: Store): Promise<boolean> {
-  const status = await readStatus(store, target.repository);
-  return (!status || status.lastError?.code === "not-found") && !(await hasRefs(target));
+  const status = await readStatus(store, { key: await keyOf(target, store) });
+  return (
+    (!status || status.summary?.profile?.gone || status.lastError?.code === "not-found") &&
+    !(await hasRefs(target))
+  );
 }
 
 /**
  * Returns whether a run failed because its wiki no longer exists. If so, records that in `status.json` and warns.
  */
-async function recordIfWikiIsGone(target: Target, store: Store, error: PackvaultError): Promise<boolean> {
+async function recordIfWikiIsGone(
+  target: Target,
+  store: Store,
+  key: string,
+  error: PackvaultError,
+): Promise<boolean> {
   if (error.code !== "not-found" && !(await isMissingOnGitea(target, error))) return false;
   const gone = new PackvaultError("not-found", "it no longer exists");
   // If this fails, the run's own error stays on record, and the next run tries again.
-  if (error.code !== "not-found") await recordFailure(store, target.repository, gone).catch(() => undefined);
+  if (error.code !== "not-found") await recordFailure(store, { key }, gone).catch(() => undefined);
   const why = error.code === "not-found" ? error : gone;
   target.options.report?.({ kind: "warning", message: `this wiki is passed over: ${why.problem}` });
   return true;

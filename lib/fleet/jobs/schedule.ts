@@ -10,9 +10,10 @@ import type { Store } from "../../store/store.ts";
 import type { Queue } from "../aws/queue.ts";
 import type { Settings } from "../config/settings.ts";
 import { type Discovery, discoverSpec, parallelListings, requireSpecs } from "../discovery/discover.ts";
-import { takeInventory } from "../discovery/inventory.ts";
+import { type Inventory, takeInventory } from "../discovery/inventory.ts";
 import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { type Monitor, reportTo } from "../health/monitor.ts";
+import { rebuildIndex } from "../identity/id-index.ts";
 import { failureOf, type SourceReport } from "../messages/results.ts";
 import type { Pass } from "./check-times.ts";
 import { allChecks, chooseChecks, type ChosenChecks } from "./choose-checks.ts";
@@ -83,6 +84,7 @@ export class Scheduler {
         if (this.pass.spreads) await this.replacePlan(store);
         const inventory = await takeInventory(store, discoveries, settings.staleAfterMs, this.statuses);
         reports = inventory.reports;
+        await this.queueMissing(inventory);
         await reportHealth(inventory, settings, store, monitor);
       }
     } finally {
@@ -133,15 +135,25 @@ export class Scheduler {
   private async choose({ jobs, marks, report }: Discovery): Promise<ChosenChecks> {
     const fresh = { jobs: new Map([...jobs].filter(([key]) => !this.seenKeys.has(key))), marks };
     for (const key of fresh.jobs.keys()) this.seenKeys.add(key);
-    if (!this.statuses || this.request.all) return allChecks(fresh);
+    if (!this.statuses) return allChecks(fresh);
     try {
-      return await chooseChecks(fresh, this.statuses, this.pass);
+      await rebuildIndex(this.context.store!, fresh.jobs.values(), this.statuses);
+      return this.request.all ? allChecks(fresh) : await chooseChecks(fresh, this.statuses, this.pass);
     } catch (error) {
       this.context.monitor.log("warn", `queueing every repository: ${messageOf(error)}`, {
         source: report.source,
       });
       return allChecks(fresh);
     }
+  }
+
+  /** Queues a job for each archive whose repository is no longer listed. If that fails, the next pass does it. */
+  private async queueMissing({ items }: Inventory): Promise<void> {
+    const { queue, monitor } = this.context;
+    const jobs = items.flatMap(({ key, status, isUnexplained }) =>
+      isUnexplained && status?.repository ? [{ repository: status.repository, missing: key }] : [],
+    );
+    await queue.sendAll(jobs).catch((error: unknown) => monitor.log("warn", messageOf(error)));
   }
 
   /** Queues what is left of the last plan, and stores this pass's. Checks that cannot be stored are queued at once. */

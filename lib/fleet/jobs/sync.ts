@@ -8,8 +8,12 @@ import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
 import { discover, requireSpecs } from "../discovery/discover.ts";
 import { type InventoryItem, takeInventory, vanishedWarning } from "../discovery/inventory.ts";
+import { StoredStatuses } from "../discovery/stored-statuses.ts";
+import { isWikiUrl } from "../forges/forge.ts";
 import { publishAlert } from "../health/alerts.ts";
 import { isDeletedWiki } from "../health/repository-health.ts";
+import { rebuildIndex } from "../identity/id-index.ts";
+import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
 import { type Alert, failureOf, type SyncOutcome, type SyncResult } from "../messages/results.ts";
 import { runTarget } from "./run-target.ts";
@@ -34,13 +38,19 @@ export async function sync(settings: Settings, options: SyncOptions): Promise<Sy
   requireSpecs(settings);
   const discoveries = await discover(settings, { ...access, deadlineMs });
   options.signal?.throwIfAborted();
-  const { items, reports } = await takeInventory(store, discoveries, settings.staleAfterMs);
-  for (const { key, status } of items.filter(({ hasVanished }) => hasVanished)) {
-    options.report?.({
-      kind: "warning",
-      message: `${printable(status?.repository || key)}: ${vanishedWarning}`,
-    });
-  }
+  const statuses = new StoredStatuses(store);
+  const { items, reports } = await takeInventory(store, discoveries, settings.staleAfterMs, statuses);
+  await rebuildIndex(
+    store,
+    items.flatMap(({ job }) => job ?? []),
+    statuses,
+  );
+  // This goes first, since an archive without an id learns here that a listed repository is its own, renamed.
+  await mapParallel(
+    items.filter(({ isUnexplained }) => isUnexplained),
+    jobs,
+    (item) => explain(item, settings, options),
+  );
   // The longest wait goes first, so that repeated syncs with a time limit reach every repository.
   const queue = items.sort((a, b) => lastAttemptMs(a) - lastAttemptMs(b)).flatMap(({ job }) => job ?? []);
 
@@ -68,6 +78,25 @@ export async function sync(settings: Settings, options: SyncOptions): Promise<Sy
   };
 }
 
+/** Records what became of a repository that is no longer listed. One that has gone gets a warning, this one time. */
+async function explain(
+  { key, status }: InventoryItem,
+  settings: Settings,
+  options: SyncOptions,
+): Promise<void> {
+  const report = (kind: "notice" | "warning", text: string): void =>
+    options.report?.({ kind, message: printable(`${status?.repository || key}: ${text}`) });
+  try {
+    const profile = await followMissing(key, { isAbsent: true }, settings, options);
+    if (!profile) return;
+    if (!profile.gone || profile.movedTo) report("notice", `renamed to ${profile.movedTo ?? profile.url}`);
+    else if (!isWikiUrl(profile.url)) report("warning", vanishedWarning);
+  } catch (error) {
+    options.signal?.throwIfAborted();
+    report("warning", `${vanishedWarning}. That is not recorded: ${messageOf(error)}`);
+  }
+}
+
 /** Returns when a repository was last tried, or 0 if it never was. */
 function lastAttemptMs(item: InventoryItem): number {
   const attemptMs = isDeletedWiki(item) ? NaN : Date.parse(item.status?.lastAttemptAt ?? "");
@@ -76,7 +105,7 @@ function lastAttemptMs(item: InventoryItem): number {
 }
 
 async function syncOne(
-  { repository, optional }: Job,
+  { repository, optional, sighting }: Job,
   settings: Settings,
   options: SyncOptions,
 ): Promise<SyncedRepository> {
@@ -87,7 +116,12 @@ async function syncOne(
     options.report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
   };
   const target = resolveTarget(settings, repository, { ...access, report });
-  const { outcome: run, alerts } = await runTarget(target, settings, { store, deadlineMs, optional });
+  const { outcome: run, alerts } = await runTarget(target, settings, {
+    store,
+    deadlineMs,
+    optional,
+    sighting,
+  });
   for (const { ref, new: id, reason } of run.result?.unservedPushes ?? [])
     report({
       kind: "warning",

@@ -13,7 +13,7 @@ import type { Settings } from "../config/settings.ts";
 import { originOf, type SourceSpec } from "../config/source-spec.ts";
 import { readPreviousSecret, readSecret, secretValue } from "../credentials/secrets.ts";
 import { azure } from "../forges/azure.ts";
-import type { Delivery, Forge, RepositoryInfo } from "../forges/forge.ts";
+import { type Delivery, type Forge, profileOf, type RepositoryInfo } from "../forges/forge.ts";
 import { forges } from "../forges/registry.ts";
 import { payloadBytes } from "../forges/signature.ts";
 import type { Job } from "../messages/job.ts";
@@ -69,7 +69,7 @@ export async function checkDelivery(delivery: Delivery, settings: Settings): Pro
   const { name, deliveryId, changed, pushes = [] } = forge.readEvent(delivery, payload);
   const about = { forge: forge.name, event: printable(name, 100), deliveryId };
   if (!changed) return { ...about, status: 200, message: "this event changes no refs" };
-  const outcome = { ...about, ...chooseJob(changed, proven, settings) };
+  const outcome = { ...about, ...chooseJob(changed, proven, settings, delivery) };
   if (!outcome.job) return outcome;
   const id = deliveryId || randomUUID();
   return {
@@ -121,7 +121,12 @@ async function provenSecrets(
 }
 
 /** Returns a job for the changed repository, if a source spec selects it and that spec's secret was proven. */
-function chooseJob(changed: RepositoryInfo, proven: SecretReferences, settings: Settings): DeliveryOutcome {
+function chooseJob(
+  changed: RepositoryInfo,
+  proven: SecretReferences,
+  settings: Settings,
+  { receivedMs }: Delivery,
+): DeliveryOutcome {
   const isProven = (spec: SourceSpec): boolean => proven.has(spec.webhookSecret ?? settings.webhookSecret);
   const found = candidates(changed, settings.sources.filter(isProven)).flatMap((repository) =>
     matchesOf(settings.sources, repository).map((match) => ({ repository, match })),
@@ -135,10 +140,12 @@ function chooseJob(changed: RepositoryInfo, proven: SecretReferences, settings: 
   if (allowed.length === 0) return { ...refused, isSuspect: true };
   const chosen = allowed.find(({ match }) => isSelected(match, changed));
   if (!chosen) return { status: 200, message: "the source's filters leave this repository out" };
+  const repository = urlToArchive(chosen.repository, chosen.match);
+  const profile = profileOf(changed, repository);
   return {
     status: 202,
     message: "queued",
-    job: { repository: urlToArchive(chosen.repository, chosen.match) },
+    job: { repository, ...(profile && { sighting: { profile, atMs: receivedMs, isDelivered: true } }) },
   };
 }
 

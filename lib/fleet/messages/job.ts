@@ -1,7 +1,17 @@
 /** A job, which asks for one repository to be archived, and how to read and write one as JSON. */
+import { checkedProfile, type IdentifiedProfile } from "../../archive/log/profile.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import { checkedPush, type Push } from "../../git/push.ts";
 import { parseRepository } from "../../remote/repository.ts";
+import { isKey } from "../../store/keys.ts";
+
+/** What a listing or a delivery said of a job's repository. */
+export interface Sighting {
+  profile: IdentifiedProfile;
+  atMs: number;
+  /** Set if it is from a delivery, which anyone who knows the webhook's secret may have written. */
+  isDelivered?: true;
+}
 
 /** A queue message's body, and a direct invocation's event. */
 export interface Job {
@@ -18,6 +28,9 @@ export interface Job {
   mark?: string;
   /** Set in the push queue, for a job that one brief run did not finish. */
   long?: boolean;
+  sighting?: Sighting;
+  /** The key of an archive whose repository the forge no longer lists. The job only records what became of it. */
+  missing?: string;
 }
 
 /** The most that a message's pushes may take. Services that imitate SQS still limit a message to 256 KiB. */
@@ -26,16 +39,14 @@ const maxMarkLength = 100;
 
 /** Returns the job in a JSON value, without unknown or unusable fields. Throws unless it names a valid repository. */
 export function readJob(json: unknown): Job {
-  const { repository, optional, hop, pushes, deliveredMs, mark, long } = (json ?? {}) as Record<
-    string,
-    unknown
-  >;
+  const { repository, optional, hop, pushes, deliveredMs, mark, long, sighting, missing } = (json ??
+    {}) as Record<string, unknown>;
   if (typeof repository !== "string") {
     throw new PackvaultError("usage", "the job names no repository", {
       remedy: 'Send {"repository": "<url>"}.',
     });
   }
-  parseRepository(repository);
+  const { url } = parseRepository(repository);
   const checked = Array.isArray(pushes) ? pushes.flatMap((push) => checkedPush(push ?? {}) ?? []) : [];
   return {
     repository,
@@ -45,7 +56,16 @@ export function readJob(json: unknown): Job {
     ...(checked.length > 0 && typeof deliveredMs === "number" && deliveredMs > 0 && { deliveredMs }),
     ...(typeof mark === "string" && mark.length <= maxMarkLength && { mark }),
     ...(long === true && { long }),
+    ...readSighting(sighting, url),
+    ...(typeof missing === "string" && isKey(missing) && missing.endsWith(".git") && { missing }),
   };
+}
+
+function readSighting(json: unknown, url: string): Pick<Job, "sighting"> {
+  const { profile: fields, atMs, isDelivered } = (json ?? {}) as Partial<Sighting>;
+  const profile = checkedProfile({ ...fields, url });
+  if (!profile || typeof atMs !== "number") return {};
+  return { sighting: { profile, atMs, ...(isDelivered && { isDelivered: true }) } };
 }
 
 /** Like `readJob`, for the text of a queue message. */

@@ -2,6 +2,7 @@
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import type { ArchiveResult, DroppedCommits } from "../../archive/open/results.ts";
 import { type ErrorCode, messageOf, toPackvaultError } from "../../base/errors.ts";
+import type { Incident } from "./timeline.ts";
 
 /** An error, as a result shows it. */
 export interface Failure {
@@ -99,7 +100,7 @@ export interface RepositoryStatus extends Pick<
 }
 
 export interface FleetStatus {
-  /** False when a source spec could not be listed, an expected repository is not current, or there is damage. */
+  /** False when a source spec could not be listed, an expected repository is not current, or there is damage or a serious incident. */
   ok: boolean;
   time: string;
   store: string;
@@ -110,6 +111,10 @@ export interface FleetStatus {
   sources: SourceReport[];
   /** Problems first. */
   repositories: RepositoryStatus[];
+  /** How far back `incidents` go. */
+  since: string;
+  /** Newest first. */
+  incidents: Incident[];
 }
 
 /** The outcome of one of `doctor`'s checks. */

@@ -59,3 +59,7 @@ export function checkFieldsOf(status: unknown): CheckFields {
 export const checksFileSchema = v.object({
   checks: v.array(v.object({ dueMs: v.pipe(v.number(), v.finite()), job: v.unknown() })),
 });
+
+/** The field that a rollback adds to an archive's `status.json` until it is complete. */
+export const rollbackSchema = v.object({ rollback: v.object({ url: v.string(), snapshot: v.number() }) });
+export type RollbackField = v.InferOutput<typeof rollbackSchema>;

@@ -62,5 +62,15 @@ export function sampleFleet(size = 2000) {
     bytes: repositories.reduce((sum, each) => sum + (each.summary?.bytes ?? 0), 0),
     sources: [{ source: "https://git.example.com/acme", repositories: counts.expected }],
     repositories,
+    since: hoursAgo(7 * 24),
+    incidents: size > 20 ? [incidentAt(repositories[20])] : [],
+  };
+}
+
+function incidentAt({ repository, location }) {
+  return {
+    ...{ kind: "deletion", time: hoursAgo(3), repository, location, isSerious: false },
+    ...{ refs: ["refs/heads/release-2"], pushers: ["deploy-bot"] },
+    undo: `packvault restore ${repository} --push ${repository} --at 740 --ref refs/heads/release-2 --store s3://backups/git`,
   };
 }

@@ -1,0 +1,47 @@
+/**
+ * The index from a forge's id to an archive: one small file for each repository, under `_ids/`. A run reads it when it
+ * meets an id under a new name. The logs outrank it, so a reader checks what it finds, and a lost file is written again.
+ */
+import type { Profile } from "../../archive/log/format.ts";
+import { archiveKey, idsFolder } from "../../archive/log/location.ts";
+import { mapParallel } from "../../base/parallel.ts";
+import { isKey } from "../../store/keys.ts";
+import type { Store } from "../../store/store.ts";
+import { idOnHost, parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
+import type { Job } from "../messages/job.ts";
+
+/** Returns the key of the archive that the index gives for a profile's id. */
+export async function readIndex(store: Store, profile: Profile): Promise<string | undefined> {
+  const data = await store.read(indexKey(profile));
+  try {
+    const { archive } = JSON.parse(`${data}`) as { archive: string };
+    return isKey(archive) && archive.endsWith(".git") ? archive : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+export function writeIndex(store: Store, profile: Profile, archive: string): Promise<void> {
+  return store.write(indexKey(profile), Buffer.from(`${JSON.stringify({ archive })}\n`));
+}
+
+/**
+ * Corrects the index for the repositories that are listed under another name than their archives record. Their runs
+ * need it, and would otherwise start second archives.
+ */
+export async function rebuildIndex(
+  store: Store,
+  jobs: Iterable<Job>,
+  statuses: StoredStatuses,
+): Promise<void> {
+  const listed = [...jobs].flatMap(({ sighting }) => sighting?.profile ?? []);
+  await mapParallel(listed, parallelStatusReads, async (profile) => {
+    const key = await statuses.archiveWithId(profile);
+    if (!key || key === (await statuses.holderOf(archiveKey(profile.url)))) return;
+    if (key !== (await readIndex(store, profile))) await writeIndex(store, profile, key);
+  });
+}
+
+function indexKey(profile: Profile): string {
+  return `${idsFolder}/${idOnHost(profile)}.json`;
+}

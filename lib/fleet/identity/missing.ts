@@ -1,0 +1,63 @@
+/** Records what became of a repository that is no longer found under its name: it was renamed, or it has gone. */
+import { ignoreDamage } from "../../archive/log/document.ts";
+import type { Profile } from "../../archive/log/format.ts";
+import { entryKey } from "../../archive/log/keys.ts";
+import { findArchive } from "../../archive/log/names.ts";
+import { isSameName, isSameRepository, updatedProfile } from "../../archive/log/profile.ts";
+import type { State } from "../../archive/log/state.ts";
+import { recordProfile } from "../../archive/record-profile.ts";
+import type { Store } from "../../store/store.ts";
+import type { Settings } from "../config/settings.ts";
+import { type Access, resolveTarget } from "../credentials/target.ts";
+import { isWikiUrl } from "../forges/forge.ts";
+import { archiveOf, giveName } from "./archives.ts";
+import { writeIndex } from "./id-index.ts";
+import { lookUp } from "./look-up.ts";
+
+/** Why the repository is thought to be missing. */
+export interface Evidence {
+  /** Its owner's listing lacks it, or it is a wiki that git no longer finds. */
+  isAbsent?: boolean;
+  /** Another repository has this name now. */
+  replacedAt?: string;
+}
+
+/**
+ * Asks the forge about the repository in the archive at `key`, and records the answer. If the forge gives none, only
+ * `evidence` counts. Returns the new profile, or undefined if nothing has changed.
+ */
+export function followMissing(
+  key: string,
+  evidence: Evidence,
+  settings: Settings,
+  options: Pick<Access, "signal" | "env"> & { store: Store },
+): Promise<Profile | undefined> {
+  const { store, signal, env } = options;
+  return recordProfile(key, { store, signal }, async ({ profile, repository }: State) => {
+    const recorded = profile ?? { url: repository };
+    const { isAbsent, replacedAt } = evidence;
+    if (recorded.gone || (replacedAt && !isSameName(replacedAt, recorded.url))) return undefined;
+    const gone: Profile = { ...recorded, gone: true };
+    const found = await lookUp(resolveTarget(settings, recorded.url, { signal, env }), settings, recorded);
+    if (found === "unknown") return isAbsent || replacedAt ? gone : undefined;
+    if (found === "absent" || (recorded.id !== undefined && !isSameRepository(recorded, found))) return gone;
+    // The forge answers for a wiki's repository, which says nothing of the wiki.
+    if (isSameName(found.url, recorded.url))
+      return replacedAt || (isAbsent && isWikiUrl(recorded.url)) ? gone : undefined;
+
+    // An archive without an id may have been followed by a second one under the new name.
+    if (await archiveOf(store, found, key)) return { ...gone, movedTo: found.url };
+    if (recorded.id === undefined && (await hasArchive(store, found.url, key)))
+      return { ...gone, movedTo: found.url };
+    await writeIndex(store, found, key);
+    const former = await giveName(store, found.url, key);
+    if (former) await followMissing(former, { replacedAt: found.url }, settings, options).catch(ignoreDamage);
+    return updatedProfile(profile, found);
+  });
+}
+
+/** Whether the name `url` stands for another archive than the one at `except`. */
+async function hasArchive(store: Store, url: string, except: string): Promise<boolean> {
+  const key = await findArchive(store, url);
+  return key !== except && (await store.at(key).stat(entryKey(1))) !== undefined;
+}

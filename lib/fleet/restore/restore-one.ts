@@ -1,0 +1,67 @@
+/** `packvault restore <repository> --push <url>`: restores one repository, or one wiki, to a remote. */
+import type { ArchiveName } from "../../archive/log/location.ts";
+import { withOpenArchive } from "../../archive/open/open-archive.ts";
+import { withSnapshot } from "../../archive/restore/snapshot.ts";
+import { profileAt } from "../../archive/snapshots/profiles.ts";
+import type { Settings } from "../config/settings.ts";
+import { isWikiUrl } from "../forges/forge.ts";
+import type { RestoredRepository } from "../messages/restore.ts";
+import { openDestination } from "./destination.ts";
+import { isWhole, RepositoryRestore, type RestoreRequest, type Source } from "./repository.ts";
+
+export async function restoreRepository(
+  name: ArchiveName,
+  url: string,
+  settings: Settings,
+  request: RestoreRequest,
+): Promise<RestoredRepository & { createdOwners: string[] }> {
+  const source = await sourceOf(name, request);
+  const destination = await openDestination(url, true, settings, request);
+  try {
+    const isWiki = isWikiUrl(destination.address.url);
+    const restore = new RepositoryRestore(
+      isWiki ? repositoryOfWiki(source) : source,
+      destination.address.url,
+      destination,
+      settings,
+      request,
+      true,
+    );
+    await restore.prepare(source.profile.visibility ?? "private");
+    let pushed: RestoredRepository | undefined;
+    let changes: RestoredRepository["settings"];
+    try {
+      pushed = await restore.push(source, isWiki);
+    } finally {
+      changes = await restore.finish(isWiki ? undefined : pushed, Boolean(pushed && isWhole(pushed)));
+    }
+    return { ...pushed, settings: changes, createdOwners: destination.host?.createdOwners ?? [] };
+  } finally {
+    destination.host?.close();
+  }
+}
+
+/** Opens the archive first, so that a wrong name or time creates nothing on the forge. */
+function sourceOf(name: ArchiveName, request: RestoreRequest): Promise<Source> {
+  const { at } = request;
+  // The push reports the warnings.
+  return withOpenArchive(name, { ...request, report: undefined }, (archive) =>
+    withSnapshot(archive, at, async ({ number: snapshot }) => {
+      const profile = await profileAt(
+        archive,
+        at === undefined ? undefined : snapshot,
+        at instanceof Date ? at : undefined,
+      );
+      return { key: archive.key, profile, objectFormat: archive.format, snapshot };
+    }),
+  );
+}
+
+/** Returns what a wiki's archive tells of the repository that it belongs to. */
+export function repositoryOfWiki({
+  profile: { url, forge, id, createdAt, visibility },
+  ...source
+}: Source): Source {
+  const profile = { url, forge, id: id?.replace(/\.wiki$/, ""), createdAt, visibility };
+  return { ...source, profile };
+}

@@ -1,0 +1,164 @@
+/** `packvault restore --all <owner> --push <owner>`: restores an owner's repositories and wikis to a forge. */
+import { visibilities } from "../../archive/log/profile.ts";
+import { fleetAt, type Member } from "../../archive/restore/fleet-at.ts";
+import { PackvaultError } from "../../base/errors.ts";
+import type { Report } from "../../base/events.ts";
+import { mapParallel } from "../../base/parallel.ts";
+import { printable, shellQuoted } from "../../base/text.ts";
+import type { Settings } from "../config/settings.ts";
+import type { Visibility } from "../forges/admin/admin.ts";
+import { isWikiUrl } from "../forges/forge.ts";
+import type { RestoredRepository, RestoreOwnerResult } from "../messages/restore.ts";
+import { failureOf } from "../messages/results.ts";
+import { type RestoreDestination, openDestination } from "./destination.ts";
+import { pathOf } from "./host.ts";
+import { placeAll } from "./place.ts";
+import { isWhole, RepositoryRestore, type RestoreRequest } from "./repository.ts";
+import { repositoryOfWiki } from "./restore-one.ts";
+
+export interface RestoreOwnerOptions extends Omit<RestoreRequest, "refs"> {
+  /** How many repositories at once. Default: 4. */
+  jobs?: number;
+  /** Called as each repository and its wiki finish. */
+  onProgress?(part: Part, done: number, total: number): void;
+}
+
+/** The outcome for one repository and its wiki. */
+export type Part = Pick<RestoreOwnerResult, "restored" | "failed">;
+
+/**
+ * Restores the repositories that `under` had at `options.at`. One that fails does not stop the rest. It keeps no record
+ * of its own: a second run finds on the forge what the first one did.
+ */
+export async function restoreOwner(
+  under: string,
+  url: string,
+  settings: Settings,
+  options: RestoreOwnerOptions,
+): Promise<RestoreOwnerResult> {
+  const { jobs = 4, onProgress, ...request } = options;
+  if (url.replace(/\/+$/, "").endsWith(".git")) {
+    throw new PackvaultError("usage", "with --all, --push takes an owner's URL, not a repository's", {
+      remedy: "Leave out the repository's name.",
+    });
+  }
+  const fleet = await fleetAt(under, request);
+  const members = fleet.members.filter(({ isSuperseded }) => !isSuperseded);
+  const superseded = fleet.members
+    .filter(({ isSuperseded }) => isSuperseded)
+    .map(({ profile, location }) => ({
+      repository: profile.url,
+      location,
+      reason: profile.movedTo
+        ? `it was renamed to ${profile.movedTo}`
+        : `a later repository has its name. To bring it back too: packvault restore ${shellQuoted(location)} --push <url>`,
+    }));
+  const destination = await openDestination(url, false, settings, request);
+  try {
+    const wikis = new Map(members.flatMap((member) => (member.parent ? [[member.parent, member]] : [])));
+    const { placed, failed } = placeAll(
+      members.filter(({ parent }) => !parent),
+      fleet.folder,
+      destination,
+    );
+    await createOwners(placed, destination, request);
+    let done = 0;
+    const parts = await mapParallel(placed, jobs, async ({ member, url: at }) => {
+      const part = await restoreMember(member, wikis.get(member), at, destination, settings, request);
+      onProgress?.(part, ++done, placed.length);
+      return part;
+    });
+    return {
+      ...(request.dryRun && { dryRun: true }),
+      createdOwners: destination.host?.createdOwners ?? [],
+      restored: parts.flatMap(({ restored }) => restored),
+      failed: [...fleet.failed, ...failed, ...parts.flatMap((part) => part.failed)],
+      leftOut: [...fleet.leftOut, ...superseded],
+    };
+  } finally {
+    destination.host?.close();
+  }
+}
+
+/**
+ * Creates the owners that are absent, each as visible as the most visible repository in it. Throws if the owner that was
+ * named cannot be had. A subgroup that cannot be had fails only its own repositories, later.
+ */
+async function createOwners(
+  placed: { member: Member; url: string }[],
+  { host, address }: RestoreDestination,
+  { dryRun = false }: RestoreRequest,
+): Promise<void> {
+  if (!host) return;
+  const wanted = new Map<string, { owner: ReturnType<typeof pathOf>["owner"]; visibility: Visibility }>();
+  for (const { member, url } of placed) {
+    const { origin, segments } = pathOf(url).owner;
+    for (let length = address.segments.length; length <= segments.length; length++) {
+      const owner = { origin, segments: segments.slice(0, length) };
+      const seen = [wanted.get(owner.segments.join("/"))?.visibility, member.profile.visibility];
+      wanted.set(owner.segments.join("/"), {
+        owner,
+        visibility: visibilities.find((each) => seen.includes(each)) ?? "private",
+      });
+    }
+  }
+  for (const { owner, visibility } of wanted.values()) {
+    await host.ensureOwner(owner, visibility, dryRun).catch((error: unknown) => {
+      if (owner.segments.length === address.segments.length) throw error;
+    });
+  }
+}
+
+async function restoreMember(
+  member: Member,
+  wiki: Member | undefined,
+  url: string,
+  destination: RestoreDestination,
+  settings: Settings,
+  request: RestoreRequest,
+): Promise<Part> {
+  // Restores interleave, so each line needs its repository's name, and their progress would be noise.
+  const report: Report = (event) => {
+    if (event.kind === "progress" || event.kind === "remote") return;
+    request.report?.({ kind: event.kind, message: `${printable(url)}: ${event.message}` });
+  };
+  const isWiki = isWikiUrl(url);
+  const restore = new RepositoryRestore(
+    isWiki ? repositoryOfWiki(member) : member,
+    url,
+    destination,
+    settings,
+    { ...request, report },
+    false,
+  );
+  const part: Part = { restored: [], failed: [] };
+  const attempt = <T>({ profile, location }: Member, work: Promise<T>): Promise<T | undefined> =>
+    work.catch((error: unknown) => {
+      if (request.signal?.aborted) throw error;
+      part.failed.push({
+        repository: profile.url,
+        location,
+        destination: restore.url,
+        error: failureOf(error),
+      });
+      return undefined;
+    });
+
+  const isPrepared = await attempt(
+    member,
+    restore.prepare("private").then(() => true),
+  );
+  const pushed = isPrepared ? await attempt(member, restore.push(member, isWiki)) : undefined;
+  // If the repository was refused, the wiki there may be another's too.
+  const skipped = new PackvaultError("not-found", "its repository was not restored");
+  const pushedWiki =
+    wiki && (await attempt(wiki, pushed ? restore.push(wiki, true) : Promise.reject(skipped)));
+  const restored = [pushed, pushedWiki].filter((each): each is RestoredRepository => each !== undefined);
+  const isComplete = part.failed.length === 0 && restored.every(isWhole);
+  const changes =
+    isPrepared && (await attempt(member, restore.finish(isWiki ? undefined : pushed, isComplete)));
+  return {
+    ...part,
+    restored: restored.map((each) => (each === pushed && changes ? { ...each, settings: changes } : each)),
+  };
+}
