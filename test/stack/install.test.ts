@@ -1,6 +1,6 @@
 /** Installs the package as a stranger would, outside the checkout, and runs the main job. */
 import { cpSync, existsSync, readdirSync, symlinkSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { delimiter, dirname, join } from "node:path";
 import { run } from "../../infra/local/processes.ts";
 import { root } from "../cli/support/run.ts";
 import { GitServer } from "../support/git-server.ts";
@@ -36,6 +36,11 @@ async function expectMainJob(packvault) {
   await run(packvault, ["restore", url, "out.git"], options);
   fsck(join(cwd, "out.git"));
   expect(refsOf(join(cwd, "out.git"))).toEqual(refsOf(source.dir));
+
+  const PATH = dirname(packvault) + delimiter + env.PATH;
+  await run("git", ["clone", "--mirror", `packvault::${url}`, "clone.git"], { cwd, env: { ...env, PATH } });
+  fsck(join(cwd, "clone.git"));
+  expect(refsOf(join(cwd, "clone.git"))).toEqual(refsOf(source.dir));
 }
 
 test("a git URL installs globally", async () => {

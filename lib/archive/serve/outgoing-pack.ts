@@ -5,7 +5,10 @@ import type { WrittenPack } from "../../pack/format/pack-writer.ts";
 import type { OutgoingPack } from "./request.ts";
 
 /** Gives a pack its extension and its idx, and flushes both to the disk. */
-export async function finishPack({ path, idx }: WrittenPack, format: ObjectFormat): Promise<OutgoingPack> {
+export async function finishPack(
+  { path, idx }: Pick<WrittenPack, "path" | "idx">,
+  format: ObjectFormat,
+): Promise<OutgoingPack> {
   await Promise.all([
     writeFile(path, "", { flag: "a", flush: true }),
     writeFile(`${path}.idx`, idx, { flush: true }),

@@ -10,7 +10,7 @@ export interface ServeRequest {
   cloning: boolean;
   /** Adds the annotated tags that point at objects which are sent. */
   followTags: boolean;
-  /** How many commits of history to send. */
+  /** How many commits of history to send. `Infinity` deepens all of the receiver's shallow commits in full. */
   depth?: number;
   /** Counts `depth` from the receiver's shallow commits, and not from the wants. */
   deepenRelative: boolean;
@@ -19,7 +19,7 @@ export interface ServeRequest {
 }
 
 /** The repository that fetches. */
-export interface Receiver {
+export interface FetchReceiver {
   /** Whether it holds no objects at all. */
   readonly isEmpty: boolean;
   readonly shallow: ReadonlySet<Oid>;
@@ -33,7 +33,7 @@ export interface ServeContext {
   archive: OpenArchive;
   snapshot: OpenSnapshot;
   request: ServeRequest;
-  receiver: Receiver;
+  receiver: FetchReceiver;
   /** An empty directory for the packs. */
   dir: string;
 }

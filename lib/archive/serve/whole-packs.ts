@@ -2,14 +2,15 @@
  * Hands copies of the live packs to a clone as they are, as a restore of the latest snapshot does. They match the
  * log, and were checked for missing objects when they were stored, so only LFS pointers need a walk.
  */
+import { rename, stat } from "node:fs/promises";
 import { join } from "node:path";
-import { MiB } from "../../base/limits.ts";
+import { KiB, MiB } from "../../base/limits.ts";
 import { count } from "../../base/text.ts";
-import type { Oid } from "../../git/object-id.ts";
+import { idBytes, type Oid } from "../../git/object-id.ts";
+import { appendFullEntries } from "../../pack/format/append-entries.ts";
 import { encodeFullEntry, writeFullEntries } from "../../pack/format/pack-writer.ts";
 import type { LocalObjects, LocalPack } from "../../pack/read/local-objects.ts";
 import { Reachable } from "../../pack/read/reachable.ts";
-import { writePack } from "../../pack/read/write-pack.ts";
 import { snapshotPacks, type State } from "../log/state.ts";
 import { mayHoldPointers } from "../restore/lfs.ts";
 import { finishPack } from "./outgoing-pack.ts";
@@ -20,8 +21,9 @@ const quickWalkObjects = 2000;
 const quickWalkShare = 0.05;
 /** The size up to which writing a new pack is quick too. */
 const smallArchiveBytes = 8 * MiB;
-/** Compressing an object anew takes about as long as `writePack` takes to pass over this many. */
-const recompressionCost = 50;
+// The time to compress one object, and to put one in an idx, as the bytes that can be hashed meanwhile.
+const compressionCostBytes = 64 * KiB;
+const idxEntryCostBytes = KiB / 2;
 
 /**
  * Whether the fetch is a clone of the latest snapshot that reaches too much for a quick walk. A long walk takes
@@ -33,8 +35,7 @@ export function mayHandOver(
 ): boolean {
   const { wants, cloning, exact, depth, followTags } = request;
   if (!cloning || exact || depth !== undefined || !receiver.isEmpty) return false;
-  if (snapshot.number !== archive.state.snapshot?.number || !wants.every((id) => objects.has(id)))
-    return false;
+  if (snapshot.number !== archive.state.snapshot?.number || !holdsAll(objects, wants)) return false;
   if (countOf(objects) <= quickWalkObjects && snapshotPackBytes(archive.state) <= smallArchiveBytes)
     return false;
   // Git follows tags in a clone only with --single-branch. Any other clone reaches most of the archive.
@@ -55,11 +56,10 @@ export async function handOver(context: ServeContext, objects: LocalObjects): Pr
   archive.report({ kind: "detail", message: `Using ${count(objects.packs.length, "pack")} unchanged` });
   const reachable = (await mayHoldPointers(archive)) ? new Reachable(objects) : undefined;
   reachable?.walk(request.wants, snapshot.view.shallow);
-  const first = objects.packs.find(({ index }) => request.wants.every((id) => index.positionOf(id) >= 0));
-  const others = objects.packs.filter((pack) => pack !== first).map(outgoingCopy);
+  const pointers = reachable?.lfsPointers() ?? [];
   return {
-    packs: [first ? outgoingCopy(first) : await writeWants(context, objects), ...others],
-    pointers: reachable?.lfsPointers() ?? [],
+    packs: await withWantsFirst(context, objects),
+    pointers,
     shallow: { added: snapshot.view.shallow.filter((id) => objects.has(id)), removed: [] },
   };
 }
@@ -70,23 +70,42 @@ export function outgoingCopy({ path, index }: LocalPack): OutgoingPack {
 }
 
 /**
- * Writes a pack of only the wanted objects. Git accepts a helper's word that a clone is connected only for the tips
- * in one pack (see its connected.c), and would walk the whole history from any other.
+ * Returns the packs, with one at the front that holds every want. Git accepts a helper's word that a clone is connected
+ * only for the tips in one pack (see its connected.c), and would walk the whole history from any other.
  */
-async function writeWants(
+async function withWantsFirst(
   { archive, request, dir }: ServeContext,
   objects: LocalObjects,
-): Promise<OutgoingPack> {
-  const [path, wants] = [join(dir, "wants"), new Set(request.wants)];
-  const entryOf = (id: Oid): [Oid, Buffer] => [id, encodeFullEntry(objects.read(id)!)];
-  const written =
-    wants.size * recompressionCost < countOf(objects)
-      ? writeFullEntries(new Map(Array.from(wants, entryOf)), path, archive.format)
-      : await writePack(objects, path, {
-          keep: { includes: (id) => wants.has(id) },
-          signal: archive.budget.signal,
-        });
-  return finishPack(written, archive.format);
+): Promise<OutgoingPack[]> {
+  const { format } = archive;
+  const [largest, ...others] = objects.packs.toSorted((a, b) => b.index.count - a.index.count) as [
+    LocalPack,
+    ...LocalPack[],
+  ];
+  const raw = Buffer.from(request.wants.join(""), "hex");
+  const elsewhere = request.wants.filter(
+    (_, nth) => largest.index.positionOf(raw, nth * idBytes(format)) < 0,
+  );
+  const rest = others.map(outgoingCopy);
+  if (elsewhere.length === 0) return [outgoingCopy(largest), ...rest];
+
+  // Either write a pack of all the wants, or add those that it lacks to the largest pack, whichever is quicker.
+  const entriesOf = (ids: readonly Oid[]): Map<Oid, Buffer> =>
+    new Map(ids.map((id) => [id, encodeFullEntry(objects.read(id)!)]));
+  const appendCostBytes = (await stat(largest.path)).size + largest.index.count * idxEntryCostBytes;
+  if ((request.wants.length - elsewhere.length) * compressionCostBytes < appendCostBytes) {
+    const written = writeFullEntries(entriesOf(request.wants), join(dir, "wants"), format);
+    return [await finishPack(written, format), outgoingCopy(largest), ...rest];
+  }
+  const idx = await appendFullEntries(largest, entriesOf(elsewhere), format);
+  const path = join(dir, "appended");
+  await rename(largest.path, path);
+  return [await finishPack({ path, idx }, format), ...rest];
+}
+
+function holdsAll(objects: LocalObjects, ids: readonly Oid[]): boolean {
+  const raw = Buffer.from(ids.join(""), "hex");
+  return ids.every((_, nth) => objects.locate(raw, nth * idBytes(objects.format)));
 }
 
 function countOf({ packs }: LocalObjects): number {

@@ -7,7 +7,7 @@ import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import type { Oid } from "../../git/object-id.ts";
 import type { HelperConfig } from "./git-config.ts";
-import { LocalLfs } from "./lfs.ts";
+import { LfsStorage } from "./lfs.ts";
 import { LocalRepository, readLayout } from "./local-repository.ts";
 import type { HelperOptions } from "./options.ts";
 
@@ -56,7 +56,7 @@ export async function fetchObjects(
         },
       );
     }
-    await new LocalLfs(archive, config, layout.commonDir).add(pointers);
+    await new LfsStorage(archive, config, layout.commonDir).add(pointers);
     archive.budget.signal.throwIfAborted();
     const keep = await receiver.addPacks(packs);
     await receiver.changeShallow(shallow);

@@ -16,7 +16,7 @@ import type { HelperConfig } from "./git-config.ts";
 
 const maxNamed = 20;
 
-export class LocalLfs {
+export class LfsStorage {
   private readonly storageDir: string;
   /** A line for each object that the repository still lacks: its oid and its size. */
   private readonly listPath: string;

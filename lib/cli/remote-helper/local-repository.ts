@@ -4,7 +4,7 @@ import { existsSync } from "node:fs";
 import { chmod, mkdir, readFile, rename, rm, writeFile } from "node:fs/promises";
 import { join, resolve } from "node:path";
 import { createInterface } from "node:readline";
-import type { Outgoing, OutgoingPack, Receiver } from "../../archive/serve/request.ts";
+import type { Outgoing, OutgoingPack, FetchReceiver } from "../../archive/serve/request.ts";
 import { PackvaultError, systemCode } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import type { Oid } from "../../git/object-id.ts";
@@ -27,7 +27,7 @@ export async function readLayout(): Promise<RepositoryLayout> {
   return { format, objectsDir: resolve(objectsDir), commonDir: resolve(commonDir) };
 }
 
-export class LocalRepository implements Receiver {
+export class LocalRepository implements FetchReceiver {
   private catFile?: { child: ChildProcessWithoutNullStreams; lines: AsyncIterator<string> };
 
   private constructor(

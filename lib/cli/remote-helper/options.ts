@@ -62,7 +62,7 @@ export class HelperOptions implements Verbosity {
       wants,
       cloning: this.isSet("cloning"),
       followTags: this.isSet("followtags"),
-      depth,
+      depth: depth === infiniteDepth ? Infinity : depth,
       deepenRelative: depth !== undefined && (depth === infiniteDepth || this.isSet("deepen-relative")),
     };
   }

@@ -2,7 +2,7 @@
 import type { View } from "../../archive/log/state.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
-import { isOid, type ObjectFormat, type Oid } from "../../git/object-id.ts";
+import type { ObjectFormat, Oid } from "../../git/object-id.ts";
 import { compareRefNames, encodeRefName } from "../../git/ref-name.ts";
 import { resolveHead } from "../../git/refs.ts";
 
@@ -23,9 +23,13 @@ export async function* readCommands(input: AsyncIterable<Buffer>): AsyncGenerato
     const lines = (rest + chunk.toString("latin1")).split("\n");
     rest = lines.pop()!;
     for (const line of lines) {
+      const want = /^fetch ([0-9a-f]{40}|[0-9a-f]{64}) /.exec(line)?.[1];
+      if (want) {
+        wants.add(want);
+        continue;
+      }
       const [word, name = "", ...value] = line.split(" ");
-      if (word === "fetch" && isOid(name)) wants.add(name);
-      else if (line === "capabilities" || line === "list") yield { kind: line };
+      if (line === "capabilities" || line === "list") yield { kind: line };
       else if (word === "option") yield { kind: word, name, value: value.join(" ") };
       else if (word === "push" || line === "list for-push") yield { kind: "push" };
       else if (line !== "") throw unknownCommand(line);

@@ -8,9 +8,9 @@ import { ProgressDisplay } from "../progress.ts";
 import { suggestIfNotFound } from "../setup.ts";
 import type { Terminal } from "../terminal.ts";
 import { fetchObjects, type HelperContext } from "./fetch.ts";
-import { findArchive, recordArchive } from "./find-archive.ts";
+import { resolveAddress, recordAddress } from "./address.ts";
 import { readGitConfig } from "./git-config.ts";
-import { LocalLfs } from "./lfs.ts";
+import { LfsStorage } from "./lfs.ts";
 import { readLayout } from "./local-repository.ts";
 import { HelperOptions } from "./options.ts";
 import { capabilities, encodeListing, type HelperCommand, readCommands } from "./protocol.ts";
@@ -59,7 +59,7 @@ class Session {
     const first = await this.nextRead();
     if (!first) return;
     const config = await readGitConfig(remote);
-    const found = await findArchive(address, config);
+    const found = await resolveAddress(address, config);
     const display = new ProgressDisplay(this.terminal.stderr, this.options);
     const report: Report = (event) =>
       display.report(event.kind === "warning" ? { ...event, message: forHelper(event.message) } : event);
@@ -72,8 +72,8 @@ class Session {
         kind: "detail",
         message: `Reading snapshot ${snapshot.number} (${snapshot.time}) of ${location}`,
       });
-      await warnIfEmpty(archive, snapshot);
-      await recordArchive(remote, address, config, found);
+      if (snapshot.view.refs.size === 0) await warnIfEmpty(archive, snapshot);
+      await recordAddress(remote, address, config, found);
       const context = { archive, snapshot, options: this.options, config };
       for (let command: HelperCommand | undefined = first; command; command = await this.nextRead()) {
         const answer =
@@ -106,6 +106,6 @@ class Session {
 /** Answers `list`. It is the only command of a fetch with nothing new, so it also catches up on LFS objects. */
 async function list({ archive, snapshot, options, config }: HelperContext): Promise<Buffer> {
   if (process.env.GIT_DIR && archive.state.lfs.size > 0)
-    await new LocalLfs(archive, config, (await readLayout()).commonDir).catchUp();
+    await new LfsStorage(archive, config, (await readLayout()).commonDir).catchUp();
   return encodeListing(snapshot.view, archive.format, options.isSet("object-format"));
 }

@@ -92,6 +92,11 @@ export function encodeEntryHeader(kind: number, size: number, distance = 0): Buf
   return Buffer.from(bytes);
 }
 
+/** Returns the kind of an encoded entry: an object's type code, `ofsDelta` or `refDelta`. */
+export function kindOfEntry(entry: Uint8Array): number {
+  return (entry[0]! >> 4) & 7;
+}
+
 export function encodePackHeader(objectCount: number): Buffer {
   const header = Buffer.from("PACK\0\0\0\x02\0\0\0\0", "latin1");
   header.writeUInt32BE(objectCount, 8);

@@ -6,7 +6,7 @@ import { writeFully } from "../../base/files.ts";
 import { MiB } from "../../base/limits.ts";
 import type { ObjectFormat, Oid } from "../../git/object-id.ts";
 import { type GitObject, typeCodes } from "../../git/object.ts";
-import { encodeEntryHeader, encodePackHeader } from "./entry.ts";
+import { encodeEntryHeader, encodePackHeader, kindOfEntry } from "./entry.ts";
 import { encodeIdx } from "./idx.ts";
 
 /** A pack on disk, with the idx and types file that the archive stores beside it. */
@@ -37,7 +37,7 @@ export function writeFullEntries(
   try {
     [...entries.values()].forEach((entry, nth) => {
       offsets[nth] = writer.offset;
-      types[nth] = (entry[0]! >> 4) & 7;
+      types[nth] = kindOfEntry(entry);
       writer.crc = 0;
       writer.write(entry);
       crcs[nth] = writer.crc;

@@ -81,6 +81,7 @@ test("an empty archive and a detached HEAD clone", async () => {
 test("a large archive is handed over as it is, unless the branch is small or packvault.exact is set", async () => {
   const { setup, source, user, url } = await startHelperSetup();
   const files = Object.fromEntries(Array.from({ length: 2100 }, (_, n) => [`f${n}`, `${n}`]));
+  const many = source.commitAll(Array.from({ length: 40 }, () => ({})));
   const [, dropped] = source.commitAll([{ files }, { ref: "refs/heads/gone" }, { ref: "refs/heads/small" }]);
   await setup.archive();
   source.git("update-ref", "-d", "refs/heads/gone");
@@ -92,6 +93,15 @@ test("a large archive is handed over as it is, unless the branch is small or pac
   expect(stderr).not.toMatch(/Checking connectivity: [1-9]/);
   expect(refsOf(user.path("all"))).toEqual(refsOf(source.dir));
   fsck(user.path("all"));
+  // With many tips in the large pack, the others are added to it.
+  const input = Array.from(many, (id, n) => `create refs/tags/t${n} ${id}\n`).join("");
+  git(source.dir, ["update-ref", "--stdin"], { input });
+  await setup.archive();
+  const tagged = await user.ok(".", ["clone", "--progress", "--mirror", url, "tagged"]);
+  expect(tagged.stderr).not.toMatch(/Checking connectivity: [1-9]/);
+  expect(filesIn(user.path("tagged/objects/pack"))).toHaveLength(4);
+  expect(refsOf(user.path("tagged"))).toEqual(refsOf(source.dir));
+  fsck(user.path("tagged"));
   expect(objectsIn(await user.clone("small", url, "--single-branch", "--branch=small"))).toHaveLength(3);
   expect(objectsIn(await user.clone("exact", url, "--bare", "-c", "packvault.exact=true"))).not.toContain(
     dropped,

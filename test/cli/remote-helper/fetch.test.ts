@@ -47,7 +47,7 @@ test("--depth, --deepen and --unshallow give what they give from the source", as
   const ours = await user.clone("ours", url, "--depth=1");
   const theirs = await user.clone("theirs", `file://${source.dir}`, "--depth=1");
   await setup.advance();
-  for (const flag of ["--quiet", "--deepen=2", "--depth=5", "--depth=2", "--unshallow"]) {
+  for (const flag of ["--quiet", "--deepen=2", "--depth=5", "--depth=2", "--deepen=1", "--unshallow"]) {
     for (const name of ["ours", "theirs"]) await user.ok(name, ["fetch", flag]);
     expect([flag, historyOf(ours)]).toEqual([flag, historyOf(theirs)]);
     fsck(ours);

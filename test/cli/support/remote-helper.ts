@@ -17,6 +17,9 @@ export class GitUser {
     // Node takes a while to load extra certificates, and no test here needs them.
     this.env = {
       LC_ALL: "C",
+      GIT_PROGRESS_DELAY: "0",
+      // A recent git repacks in the background after a fetch, which would race with a test's fsck.
+      GIT_CONFIG_PARAMETERS: "'maintenance.auto=false'",
       NODE_EXTRA_CA_CERTS: "",
       ...env,
       PATH: bin + delimiter + (env.PATH ?? process.env.PATH),

@@ -11,7 +11,7 @@ import { openStore } from "../../store/open.ts";
 import { locate } from "../setup.ts";
 import { type HelperConfig, setRemoteConfig } from "./git-config.ts";
 
-export interface FoundArchive {
+export interface ResolvedAddress {
   name: ArchiveName;
   options: CommonOptions & { at?: number | Date };
   /** The address without credentials or a relative path. */
@@ -22,7 +22,10 @@ export interface FoundArchive {
  * Finds the store as the CLI does. But a relative path meant the directory in which the user cloned, and git fetches
  * inside the clone. So the store that was recorded then comes before a relative or default one.
  */
-export async function findArchive(address: string, { store: recorded }: HelperConfig): Promise<FoundArchive> {
+export async function resolveAddress(
+  address: string,
+  { store: recorded }: HelperConfig,
+): Promise<ResolvedAddress> {
   const { target, fragment } = splitAddress(address);
   const at = fragment === "" ? undefined : await parseFragment(fragment.slice(1));
   const env = { ...process.env };
@@ -44,11 +47,11 @@ export async function findArchive(address: string, { store: recorded }: HelperCo
 }
 
 /** Records the store and the lasting address in the remote's configuration, if git named a remote. */
-export async function recordArchive(
+export async function recordAddress(
   remote: string,
   address: string,
   config: HelperConfig,
-  { name, options, lastingAddress }: FoundArchive,
+  { name, options, lastingAddress }: ResolvedAddress,
 ): Promise<void> {
   if (config.url === undefined) return;
   if (config.url === `packvault::${address}` && needsRewriting(address) && lastingAddress !== address)
