@@ -11,13 +11,13 @@ import { deniedWrite, type Destination } from "./destination.ts";
 import type { History } from "./history.ts";
 import { encodeCommands, type PushReport, type RefCommand } from "./receive-pack.ts";
 import type { PushRequest } from "./receiver.ts";
-import { type RefRefusal, remedies, saysTooLarge } from "./refusals.ts";
+import { type RefRefusal, remedies, saysTooLarge, saysTooManyCommits } from "./refusals.ts";
 
 export type PushOutcome =
   /** The remote answered. It accepted every ref that is not in `statuses`. */
   | { kind: "answered"; statuses: Map<RefName, string>; messages: string[] }
   /** The push is too large, or failed as such a push may. `refusal` is absent if it was not even sent. */
-  | { kind: "too-large"; bytes: number; refusal?: RefRefusal }
+  | { kind: "too-large"; refusal?: RefRefusal }
   /** The remote gave no answer, though it has taken a push of this size. */
   | { kind: "failed"; refusal: RefRefusal };
 
@@ -86,7 +86,7 @@ export class Pusher {
       this.capabilities,
       isDivisible ? this.maxBytes : Infinity,
     );
-    if (!request) return { kind: "too-large", bytes: this.maxBytes };
+    if (!request) return { kind: "too-large" };
     const { size } = request;
     if (size >= this.refusedBytes) return this.tooLarge(size, `it refused ${formatBytes(this.refusedBytes)}`);
 
@@ -119,6 +119,10 @@ export class Pusher {
       this.refusedBytes = request.size;
       const said = hasCode(failure, "too-large") ? "HTTP 413" : words.find((line) => saysTooLarge([line]))!;
       return this.tooLarge(request.size, printable(said, 300));
+    }
+    if (isAllRefused && saysTooManyCommits(words)) {
+      const refusal = { reason: printable(words.join(" "), 300), remedy: remedies.rule };
+      return { kind: "too-large", refusal };
     }
     if (statuses) return { kind: "answered", statuses, messages };
     if (failure instanceof PackvaultError && failure.httpStatus! < 500) throw failure;
@@ -167,7 +171,7 @@ export class Pusher {
   private tooLarge(bytes: number, evidence: string): PushOutcome {
     this.shrink(bytes);
     const reason = `a push of ${formatBytes(bytes)} is over the remote's limit (${evidence})`;
-    return { kind: "too-large", bytes, refusal: { reason, remedy: remedies.size } };
+    return { kind: "too-large", refusal: { reason, remedy: remedies.size } };
   }
 
   private shrink(failedBytes: number): void {
@@ -204,7 +208,7 @@ export class Pusher {
         this.sentBytes > 0 ? `, though it took one of ${formatBytes(this.largestAcceptedBytes)}` : "";
       const reason = `the remote broke off a push of ${formatBytes(size)}${taken} (${problem})`;
       const remedy = `If the remote was failing, run the command again. Otherwise it limits size. ${remedies.size}`;
-      return { kind: "too-large", bytes: size, refusal: { reason, remedy } };
+      return { kind: "too-large", refusal: { reason, remedy } };
     }
     const refusal = { reason: problem, remedy: `The remote is failing. ${remedies.again}` };
     if (!isInService || ++this.failuresInARow >= maxFailuresInARow) this.stopped = refusal;

@@ -90,6 +90,11 @@ export function saysTooLarge(words: readonly string[]): boolean {
   return words.some((line) => tooLarge.test(line.slice(0, 1000)));
 }
 
+/** Whether the remote's words say that a push had more commits than it takes at once. */
+export function saysTooManyCommits(words: readonly string[]): boolean {
+  return words.some((line) => /too many (new )?commits|more than [\d,]+ (new )?commits/i.test(line));
+}
+
 /** Whether a status is known to concern its ref alone, so that a smaller push would get the same. */
 export function concernsOneRef(status: string): boolean {
   return ofOneRef.test(status);

@@ -115,3 +115,13 @@ test("a local repository's limit is met in the same way", async () => {
   expect(statusesOf(await push({}, target.dir))).toEqual({ "heads/main": "created" });
   expectRestored();
 });
+
+test("a hook's limit on the commits of a push is met by steps", async () => {
+  const { setup, source, push, hook, expectRestored } = await pushSetup();
+  source.commitAll(Array(7).fill({}));
+  await setup.archive();
+  const count = "$(git rev-list --count $new --not --all)";
+  hook("pre-receive", `read old new ref; test ${count} -le 4 || { echo Too many commits; exit 1; }`);
+  expect(statusesOf(await push())).toEqual({ "heads/main": "created" });
+  expectRestored();
+});

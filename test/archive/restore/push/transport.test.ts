@@ -130,3 +130,27 @@ describe("LFS objects", () => {
     expectRestored();
   });
 });
+
+test("a push goes through the user's SSH command", async () => {
+  const { setup, target, push, hook, expectRestored } = await pushSetup();
+  await setup.advance();
+  const ssh = join(tempDir(), "ssh");
+  writeFileSync(ssh, '#!/bin/sh\nfor last; do :; done\nexec sh -c "$last"\n', { mode: 0o755 });
+  const options = { env: { GIT_SSH_COMMAND: ssh } };
+  const url = `ssh://git@127.0.0.1${target.dir}`;
+  hook("pre-receive", "echo not today; exit 1");
+  expect((await push(options, url)).updates[0].reason).toContain("not today");
+  hook("pre-receive", "true");
+  await push(options, url);
+  expectRestored();
+  await expect(push(options, `${url}-absent`)).rejects.toMatchObject({ code: "not-found" });
+});
+
+test("a machine without git is told to install it", async () => {
+  const { setup, push } = await pushSetup();
+  await setup.advance();
+  await expect(push({ env: { PATH: tempDir() } })).rejects.toMatchObject({
+    code: "usage",
+    message: expect.stringContaining("Install git"),
+  });
+});
