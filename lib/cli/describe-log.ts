@@ -56,13 +56,15 @@ export function describeTimeline(
     count(marked("deletion"), "deletion"),
     `${marked("vanished")} vanished`,
   ];
-  const hasMarks = events.some(({ marks }) => marks.length > 0);
+  const firstLoss = events.findLast(({ marks }) => marks.length > 0);
+  const before = firstLoss && new Date(Date.parse(firstLoss.time) - 1).toISOString();
   return [
     ...events.flatMap((event) => describeEvent(event, paint, verbose)),
     ...failed.map(
       ({ location, error }) => `${paint("red", "Not read:")} ${printable(`${location}: ${error.message}`)}`,
     ),
-    `${hasMarks ? totals.join(", ") : totals[0]}${since ? ` since ${formatTime(since)}` : ""}.`,
+    `${firstLoss ? totals.join(", ") : totals[0]}${since ? ` since ${formatTime(since)}` : ""}.`,
+    ...(before ? [`For the state before the earliest of these losses, restore with --at ${before}`] : []),
   ];
 }
 

@@ -140,7 +140,8 @@ function details(result: RestoredRepository, paint: Paint, verbose: boolean, wit
   const { updates, extraRefs, settings, preserved, created } = result;
   const groups = new Map<string, PushedRef[]>();
   for (const update of updates) {
-    const isRoutine = update.status === "created" || update.status === "fast-forward";
+    // What is forced in a new wiki is only the page that it was created with.
+    const isRoutine = isWritten(update) && (created || update.status !== "forced");
     if (!verbose && (update.status === "current" || (isRoutine && !withRoutine))) continue;
     const key = `${update.status} ${update.reason} ${update.remedy}`;
     if (groups.has(key)) groups.get(key)!.push(update);

@@ -9,9 +9,9 @@ function demo(args: string[], env = {}) {
   });
 }
 
-test("the demo archives, follows a push and a force-push, and restores", async () => {
+test("the demo archives, follows a push and a force-push, restores and rolls back", async () => {
   expect(await demo([])).toMatch(
-    /archived.*fetched 3 objects.*unchanged.*forced refs\/heads\/main.*git fsck passes, and the refs are the same/s,
+    /archived.*fetched 3 objects.*unchanged.*forced refs\/heads\/main.*git fsck passes, and the refs are the same.*forced .* refs\/heads\/main.*its refs are as they were/s,
   );
 });
 

@@ -21,7 +21,7 @@ let steps = 0;
 const step = (title: string) => console.log(`\n${++steps}. ${title}`);
 const detail = (line: string) => console.log(`   ${line}`);
 
-/** A made-up project, which gets a push and then a force-push. */
+/** A made-up project, which gets a push, a force-push and a rollback. */
 async function tour(server: GitServer) {
   const source = new TestRepository(join(dir, "source.git"));
   const work = join(dir, "work");
@@ -53,11 +53,26 @@ async function tour(server: GitServer) {
   await archive(url, server.env);
 
   step("Lose 20 commits to a force-push, and run it again");
-  await server.git(work, ["push", "--force", "origin", "main~20:main"]);
+  git(work, ["reset", "--hard", "main~20"]);
+  git(work, ["commit", "--allow-empty", "--message=Start again"]);
+  await server.git(work, ["push", "--force"]);
   await archive(url, server.env);
 
   step(`Restore snapshot ${good.snapshot}, from before the force-push`);
   await restore(url, ["--at", `${good.snapshot}`], good.refs);
+
+  step("Roll the server back to that snapshot");
+  const rollback = ["restore", url, "--push", url, "--at", `${good.snapshot}`, "--force"];
+  detail(`packvault ${rollback.join(" ")}`);
+  const env = { ...process.env, ...server.env };
+  const printed = await run(process.execPath, [cli, ...rollback, "--store", shown(store), "--no-progress"], {
+    env,
+  });
+  for (const line of printed.trimEnd().split("\n")) detail(line.trim());
+  fsck(source.dir);
+  if (!isDeepStrictEqual(refsOf(source.dir), good.refs))
+    throw new Error("the server's refs are not the snapshot's");
+  detail("git fsck passes on the server, and its refs are as they were");
   return url;
 }
 

@@ -3,7 +3,8 @@
  *
  * 1. Implement `Forge` (forge.ts) in a new file in this folder. bitbucket.ts is a short example. Three methods read
  *    its webhooks (signature.ts has helpers), and four sign in and list an owner's repositories (json.ts has helpers).
- *    `pushHistory` is optional.
+ *    `pushHistory` and `lookup` are optional. For a restore to create repositories there, add a `ForgeAdmin` in
+ *    admin/, and list it in restore/destination.ts.
  * 2. Add its name to `forgeNames` in forge.ts, and the object to `forges` below.
  * 3. If it has a well-known host, add that to `forgeHosts` in config/source-spec.ts. If it keeps wikis at
  *    `<repository>.wiki.git`, add its name to `forgesWithWikis` in discovery/list-repositories.ts.

@@ -15,6 +15,7 @@ import { discover } from "../discovery/discover.ts";
 import { type InventoryItem, takeInventory } from "../discovery/inventory.ts";
 import { hasRefs } from "../discovery/probe.ts";
 import { StoredStatuses } from "../discovery/stored-statuses.ts";
+import { withoutMoved } from "../identity/missing.ts";
 import { type FleetStatus, repositoryStates, type RepositoryStatus } from "../messages/results.ts";
 import { findIncidents } from "./incidents.ts";
 import { type Comparison, healthOf, isExpected, missingLfsObjects } from "./repository-health.ts";
@@ -40,7 +41,8 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
   const { since = new Date(Date.now() - 7 * dayMs), isNarrowed, ...access } = rest;
   const discoveries = await discover(settings, access);
   const stored = new StoredStatuses(store);
-  const { items: all, reports } = await takeInventory(store, discoveries, staleAfterMs, stored);
+  const inventory = await takeInventory(store, discoveries, staleAfterMs, stored);
+  const { items: all, reports } = await withoutMoved(inventory, settings, access);
   const archived = new Set(
     all
       .filter(({ status }) => status?.summary?.snapshot)

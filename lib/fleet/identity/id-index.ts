@@ -4,6 +4,8 @@
  */
 import type { Profile } from "../../archive/log/format.ts";
 import { archiveKey, idsFolder } from "../../archive/log/location.ts";
+import { hasCode, messageOf } from "../../base/errors.ts";
+import type { Report } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { isKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
@@ -12,7 +14,7 @@ import type { Job } from "../messages/job.ts";
 
 /** Returns the key of the archive that the index gives for a profile's id. */
 export async function readIndex(store: Store, profile: Profile): Promise<string | undefined> {
-  const data = await store.read(indexKey(profile));
+  const data = await store.read(indexKey(profile)).catch(ignoreDenial);
   try {
     const { archive } = JSON.parse(`${data}`) as { archive: string };
     return isKey(archive) && archive.endsWith(".git") ? archive : undefined;
@@ -21,8 +23,22 @@ export async function readIndex(store: Store, profile: Profile): Promise<string 
   }
 }
 
-export function writeIndex(store: Store, profile: Profile, archive: string): Promise<void> {
-  return store.write(indexKey(profile), Buffer.from(`${JSON.stringify({ archive })}\n`));
+/** Points a profile's id at the archive with that key. A store that refuses gives only a warning. */
+export async function writeIndex(
+  store: Store,
+  profile: Profile,
+  archive: string,
+  report?: Report,
+): Promise<void> {
+  await store
+    .write(indexKey(profile), Buffer.from(`${JSON.stringify({ archive })}\n`))
+    .catch((error: unknown) => {
+      ignoreDenial(error);
+      report?.({
+        kind: "warning",
+        message: `A rename would start a second archive, since ${messageOf(error)}`,
+      });
+    });
 }
 
 /**
@@ -44,4 +60,9 @@ export async function rebuildIndex(
 
 function indexKey(profile: Profile): string {
   return `${idsFolder}/${idOnHost(profile)}.json`;
+}
+
+/** A policy may allow only the archives' own prefixes, and that must not stop a backup. */
+function ignoreDenial(error: unknown): undefined {
+  if (!hasCode(error, "store") || error.retryable) throw error;
 }

@@ -131,7 +131,7 @@ class Identifier {
   /** Makes the id and the names lead to the archive, and records what became of any that had one of the names. */
   private async claim(profile: Profile, key: string): Promise<void> {
     const { store, settings, target } = this;
-    await writeIndex(store, profile, key);
+    await writeIndex(store, profile, key, target.options.report);
     const urls = isSameName(profile.url, target.repository.url)
       ? [profile.url]
       : [profile.url, target.repository.url];

@@ -6,9 +6,11 @@ import { findArchive } from "../../archive/log/names.ts";
 import { isSameName, isSameRepository, updatedProfile } from "../../archive/log/profile.ts";
 import type { State } from "../../archive/log/state.ts";
 import { recordProfile } from "../../archive/record-profile.ts";
+import { mapParallel } from "../../base/parallel.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
+import type { Inventory, InventoryItem } from "../discovery/inventory.ts";
 import { isWikiUrl } from "../forges/forge.ts";
 import { archiveOf, giveName } from "./archives.ts";
 import { writeIndex } from "./id-index.ts";
@@ -60,4 +62,32 @@ export function followMissing(
 async function hasArchive(store: Store, url: string, except: string): Promise<boolean> {
   const key = await findArchive(store, url);
   return key !== except && (await store.at(key).stat(entryKey(1))) !== undefined;
+}
+
+/** The most repositories that `withoutMoved` asks about. A larger loss is worth an alarm whatever its cause. */
+const maxAsked = 100;
+
+/**
+ * Returns the inventory with each repository that has only left the fleet, by a rename or a transfer, as `unlisted`.
+ * It is for callers that cannot record that, and must not report the repository as vanished meanwhile.
+ */
+export async function withoutMoved(
+  inventory: Inventory,
+  settings: Settings,
+  { signal, env }: Access,
+): Promise<Inventory> {
+  const asked = inventory.items.filter(({ isUnexplained, listing }) => isUnexplained && listing === "gone");
+  const moved = new Set<InventoryItem>();
+  await mapParallel(asked.length > maxAsked ? [] : asked, 8, async (item) => {
+    const recorded = item.status!.summary!.profile ?? { url: item.status!.repository };
+    if (!recorded.url) return;
+    const found = await lookUp(resolveTarget(settings, recorded.url, { signal, env }), settings, recorded);
+    const isItself =
+      typeof found === "object" && (recorded.id === undefined || isSameRepository(recorded, found));
+    if (isItself && !isSameName(found.url, recorded.url)) moved.add(item);
+  });
+  const items = inventory.items.map((item): InventoryItem =>
+    moved.has(item) ? { ...item, listing: "unlisted", hasVanished: false } : item,
+  );
+  return { ...inventory, items };
 }

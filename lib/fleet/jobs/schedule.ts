@@ -14,6 +14,7 @@ import { type Inventory, takeInventory } from "../discovery/inventory.ts";
 import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { type Monitor, reportTo } from "../health/monitor.ts";
 import { rebuildIndex } from "../identity/id-index.ts";
+import { withoutMoved } from "../identity/missing.ts";
 import { failureOf, type SourceReport } from "../messages/results.ts";
 import type { Pass } from "./check-times.ts";
 import { allChecks, chooseChecks, type ChosenChecks } from "./choose-checks.ts";
@@ -85,7 +86,7 @@ export class Scheduler {
         const inventory = await takeInventory(store, discoveries, settings.staleAfterMs, this.statuses);
         reports = inventory.reports;
         await this.queueMissing(inventory);
-        await reportHealth(inventory, settings, store, monitor);
+        await reportHealth(await withoutMoved(inventory, settings, {}), settings, store, monitor);
       }
     } finally {
       for (const { source, error, warnings = [], repositories } of reports) {

@@ -8,7 +8,7 @@ import type { Settings } from "../config/settings.ts";
 import { isCodeCommit, originOf, type SourceSpec, specAt } from "../config/source-spec.ts";
 import { loginOf } from "../credentials/login.ts";
 import { type Access, resolveTarget, type Target } from "../credentials/target.ts";
-import type { AdminApi, ForgeAdmin } from "../forges/admin/admin.ts";
+import type { ForgeAdmin } from "../forges/admin/admin.ts";
 import { giteaAdmin } from "../forges/admin/gitea.ts";
 import { githubAdmin } from "../forges/admin/github.ts";
 import { gitlabAdmin } from "../forges/admin/gitlab.ts";
@@ -93,57 +93,56 @@ function canUseApi({ address, token }: SourceSpec, { segments }: Owner): boolean
   return segments.length > 0 && (url.protocol === "https:" || isLoopback(url));
 }
 
-/** Returns the forge that the spec names, or else the first whose API answers. */
+/** Returns the forge that the spec names, or else the first whose API answers. A token may be good for git alone. */
 async function findHost(
   spec: SourceSpec,
   owner: Owner,
   settings: Settings,
   access: Access,
 ): Promise<Host | undefined> {
-  let refusal: PackvaultError | undefined;
+  const authorizationFor =
+    (forge: Forge) =>
+    async (refused: boolean): Promise<string> =>
+      forge.authorization((await loginOf(spec, settings.env, access, refused))!);
   for (const forge of forges.filter(({ name }) => admins[name] && name === (spec.forge ?? name))) {
     const base = spec.api ?? forge.apiBase(owner);
     if (!base) continue;
-    const authorize = async (refused: boolean): Promise<string> =>
-      forge.authorization((await loginOf(spec, settings.env, access, refused))!);
-    const client = new ApiClient(base, authorize, { ...access, limits: settings.limits });
-    const api: AdminApi = {
-      base,
-      get: async (path) => (await client.request(base + path)).body,
-      send: async (method, path, body) => (await client.request(base + path, method, body)).body,
-    };
-    const host = new Host(forge, admins[forge.name]!, api, () => client.close());
-    try {
-      if (spec.forge || (await answers(forge, api, owner))) return host;
-    } catch (error) {
+    const client = new ApiClient(base, authorizationFor(forge), { ...access, limits: settings.limits });
+    const host = new Host(forge, admins[forge.name]!, client);
+    const refusal = await refusalOf(host, owner).catch((error: unknown) => {
       host.close();
-      if (!hasCode(error, "auth")) throw error;
-      refusal ??= error;
-    }
-    host.close();
-  }
-  // A plain git server that wants a password refuses every path, so only the push can tell if the token is wrong.
-  if (refusal)
-    access.report?.({
-      kind: "detail",
-      message: `${printable(owner.origin)} gives no API: ${refusal.message}`,
+      throw error;
     });
+    if (!refusal || (spec.forge && refusal.code !== "auth")) return host;
+    host.close();
+    // A plain git server that wants a password refuses every path, so only a known forge is worth a warning.
+    const message = `Only repositories that exist can be restored, without their settings, since ${refusal.problem}`;
+    access.report?.({ kind: spec.forge ? "warning" : "detail", message });
+  }
   return undefined;
 }
 
-/** Whether the server has this forge's API. A token may lack the right to any one path, so several are tried. */
-async function answers({ name }: Forge, api: AdminApi, owner: Owner): Promise<boolean> {
+/**
+ * Returns why the server does not seem to have this forge's API, or undefined if it does. A token may lack the right to
+ * any one path, so several are tried.
+ */
+async function refusalOf({ forge, admin, api }: Host, owner: Owner): Promise<PackvaultError | undefined> {
   const questions = [
-    () => api.get(name === "github" ? "/meta" : "/version"),
+    () => api.get(forge.name === "github" ? "/meta" : "/version"),
     () => api.get("/user"),
-    () => admins[name]!.findOwner(api, owner),
+    () => admin.findOwner(api, owner),
   ];
+  let refusal = new PackvaultError("not-found", `${printable(api.base)} does not answer`);
   for (const ask of questions) {
-    const answer = await ask().catch((error: unknown) => {
-      const isNo = hasCode(error, "not-found", "auth", "protocol", "server") && !error.retryable;
-      if (!isNo || error.httpStatus === 401) throw error;
-    });
-    if (typeof answer === "object" && answer !== null) return true;
+    try {
+      const answer = await ask();
+      if (typeof answer === "object" && answer !== null) return undefined;
+    } catch (error) {
+      if (!hasCode(error, "not-found", "auth", "protocol", "server") || error.retryable) throw error;
+      if (error.code === "auth") refusal = error;
+      // Repeating a wrong password can get an address banned.
+      if (error.httpStatus === 401) break;
+    }
   }
-  return false;
+  return refusal;
 }

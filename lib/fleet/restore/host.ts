@@ -18,6 +18,7 @@ import {
   ignoreNotFound,
   type Visibility,
 } from "../forges/admin/admin.ts";
+import type { ApiClient } from "../forges/api.ts";
 import { type Forge, type Owner, profileOf, type RepositoryPath, urlOf } from "../forges/forge.ts";
 import { nameOn } from "../identity/look-up.ts";
 
@@ -27,14 +28,25 @@ export type Hosted = Omit<IdentifiedProfile, "id"> & Profile & { hasWiki: boolea
 export class Host {
   /** The URLs of the owners that were created, or in a dry run would be. */
   readonly createdOwners: string[] = [];
+  readonly api: AdminApi;
   private readonly owners = new Map<string, Promise<FoundOwner>>();
 
   constructor(
     readonly forge: Forge,
     readonly admin: ForgeAdmin,
-    readonly api: AdminApi,
-    readonly close: () => void,
-  ) {}
+    private readonly client: ApiClient,
+  ) {
+    const { base } = client;
+    this.api = {
+      base,
+      get: async (path) => (await client.request(base + path)).body,
+      send: async (method, path, body) => (await client.request(base + path, method, body)).body,
+    };
+  }
+
+  close(): void {
+    this.client.close();
+  }
 
   /** Returns the repository at `url`. One that the name only redirects to does not count. */
   async find(url: string): Promise<Hosted | undefined> {

@@ -43,6 +43,7 @@ export class RepositoryRestore {
   private hosted: Hosted | undefined;
   private wanted: RepositorySettings = {};
   private isCreated = false;
+  private notCreated: PackvaultError | undefined;
   /** Whether the destination has the name that the archive's repository had, on the same server. */
   private readonly isInPlace: boolean;
   private readonly changed: SettingChange[] = [];
@@ -63,32 +64,46 @@ export class RepositoryRestore {
   async prepare(ownerVisibility: Visibility): Promise<void> {
     const { host } = this.destination;
     if (!host) return;
-    const { profile, objectFormat } = this.source;
-    const { dryRun = false } = this.request;
-    const owner = await host.ensureOwner(pathOf(this.url).owner, ownerVisibility, dryRun);
-    this.wanted = host.admin.fit(settingsOf(profile), owner);
+    const { profile } = this.source;
     const named = await host.find(this.url);
     // A repository that has been renamed since is restored where it is now.
     const mayBeRenamed = this.isInPlace && !isSameRepository(named, profile);
-    this.hosted = (mayBeRenamed ? await host.findOriginal(profile, this.url) : undefined) ?? named;
-    if (this.hosted && this.hosted !== named) this.url = this.hosted.url;
-    if (this.hosted) return this.checkVisibility(this.hosted);
-    this.isCreated = true;
+    const hosted = (mayBeRenamed ? await host.findOriginal(profile, this.url) : undefined) ?? named;
+    if (!hosted) return this.create(host, ownerVisibility);
+    this.hosted = hosted;
+    if (hosted !== named) this.url = hosted.url;
+    // A token that may push need not be allowed to read the owner.
+    const owner = await host
+      .ensureOwner(pathOf(this.url).owner, ownerVisibility, true)
+      .catch(() => undefined);
+    this.wanted = host.admin.fit(
+      settingsOf(profile),
+      owner ?? { isUser: false, isPublic: hosted.visibility === "public" },
+    );
+    this.checkVisibility(hosted);
+  }
+
+  private async create(host: Host, ownerVisibility: Visibility): Promise<void> {
+    const {
+      source: { key, profile, objectFormat },
+      request,
+      url,
+    } = this;
+    const { dryRun = false } = request;
     // A mistyped ref must not leave an empty repository behind.
-    if (this.request.refs && !dryRun)
-      await restoreToRemote({ key: this.source.key }, this.url, {
-        ...this.request,
-        report: undefined,
-        dryRun: true,
-        isAbsent: true,
-      });
-    if (!dryRun)
-      this.hosted = await host.create(
-        this.url,
-        owner,
-        { ...this.wanted, visibility: this.wanted.visibility ?? "private" },
-        objectFormat,
-      );
+    if (request.refs && !dryRun)
+      await restoreToRemote({ key }, url, { ...request, report: undefined, dryRun: true, isAbsent: true });
+    try {
+      const owner = await host.ensureOwner(pathOf(url).owner, ownerVisibility, dryRun);
+      this.wanted = host.admin.fit(settingsOf(profile), owner);
+      const settings = { ...this.wanted, visibility: this.wanted.visibility ?? "private" };
+      if (!dryRun) this.hosted = await host.create(url, owner, settings, objectFormat);
+      this.isCreated = true;
+    } catch (error) {
+      // Some forges create a repository on its first push, for a token that may not use the API for it.
+      if (!this.isChosen || !hasCode(error, "auth")) throw error;
+      this.notCreated = error;
+    }
   }
 
   /** Pushes the repository's archive, or that of its wiki. */
@@ -257,6 +272,14 @@ export class RepositoryRestore {
   private explained(error: unknown): unknown {
     const withRemedy = ({ code, problem }: PackvaultError, remedy: string): PackvaultError =>
       new PackvaultError(code, problem, { remedy });
+    if (this.notCreated && hasCode(error, "not-found", "auth")) return this.notCreated;
+    const { host, address } = this.destination;
+    if (hasCode(error, "not-found") && error.httpStatus === 404 && !host) {
+      return withRemedy(
+        error,
+        "Create an empty repository there. On GitHub, GitLab and Gitea packvault does that, if PACKVAULT_PUSH_TOKEN may use the API.",
+      );
+    }
     if (error instanceof UnrelatedRemoteError)
       return withRemedy(
         error,
@@ -264,10 +287,10 @@ export class RepositoryRestore {
           ? this.otherNameRemedy
           : "Rename it, or add --force to archive its branches and overwrite them.",
       );
-    if (hasCode(error, "auth") && this.destination.address.transport === "http")
+    if (hasCode(error, "auth") && address.transport === "http")
       return withRemedy(
         error,
-        `Set PACKVAULT_PUSH_TOKEN to a token ${this.destination.host ? `with ${this.destination.host.admin.rights}` : "that may write there"}.`,
+        `Set PACKVAULT_PUSH_TOKEN to a token ${host ? `with ${host.admin.rights}` : "that may write there"}.`,
       );
     return error;
   }

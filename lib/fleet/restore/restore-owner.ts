@@ -1,7 +1,7 @@
 /** `packvault restore --all <owner> --push <owner>`: restores an owner's repositories and wikis to a forge. */
 import { visibilities } from "../../archive/log/profile.ts";
 import { fleetAt, type Member } from "../../archive/restore/fleet-at.ts";
-import { PackvaultError } from "../../base/errors.ts";
+import { hasCode, PackvaultError } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable, shellQuoted } from "../../base/text.ts";
@@ -104,7 +104,9 @@ async function createOwners(
   }
   for (const { owner, visibility } of wanted.values()) {
     await host.ensureOwner(owner, visibility, dryRun).catch((error: unknown) => {
-      if (owner.segments.length === address.segments.length) throw error;
+      // A token that may not read the owner can still push to the repositories that exist.
+      const isUnread = hasCode(error, "auth") && error.httpStatus === 403;
+      if (owner.segments.length === address.segments.length && !isUnread) throw error;
     });
   }
 }

@@ -5,6 +5,7 @@ import { decodeEntry, decodeManifest, encodeDocument } from "../../../lib/archiv
 import { entryKey } from "../../../lib/archive/log/keys.ts";
 import { repair } from "../../../lib/archive/repair.ts";
 import { restore } from "../../../lib/archive/restore.ts";
+import { fleetAt } from "../../../lib/archive/restore/fleet-at.ts";
 import { verify } from "../../../lib/archive/verify.ts";
 import { PackvaultError } from "../../../lib/base/errors.ts";
 import { DirectoryStore } from "../../../lib/store/directory.ts";
@@ -32,6 +33,7 @@ async function shownAt({ name, options }, at) {
 }
 
 const clockKey = "_local/srv/git/clock.git";
+const ownerKey = "127.0.0.1_38227/acme";
 const pushesKey = "example.com/pushes.git";
 
 describe.each([
@@ -41,6 +43,10 @@ describe.each([
   ["format-2", clockKey, expectedIn("format-2")[clockKey]],
   // Two entries of format 1, then a burst, a late push, an unserved one, and a run that stopped after a push.
   ["format-2", pushesKey, expectedIn("format-2")[pushesKey]],
+  // From Gitea: `lib` was renamed to `lib2`, and `web` was deleted and made again.
+  ...["lib", "web", "web@5"]
+    .map((name) => `${ownerKey}/${name}.git`)
+    .map((key) => ["format-2", key, expectedIn("format-2")[key]]),
 ])("the frozen archive %s/%s", (fixture, key, expected) => {
   test("verifies", async () => {
     const { name, options } = thaw(fixture, key);
@@ -60,6 +66,19 @@ describe.each([
 test("in the frozen archive of format 2, a time finds the snapshots after the wrong clock", async () => {
   const shown = await shownAt(thaw("format-2", clockKey), new Date("2026-01-04T12:00:00Z"));
   expect(shown).toEqual(expectedIn("format-2")[clockKey][4]);
+});
+
+test("in the frozen store, names lead to their archives, and a time gives the names and settings of then", async () => {
+  const { options } = thaw("format-2", ownerKey);
+  const owner = "http://127.0.0.1:38227/acme";
+  expect((await history(`${owner}/lib2`, options)).location).toMatch(/\/lib\.git$/);
+  expect((await history(`${owner}/web`, options)).location).toMatch(/\/web@5\.git$/);
+  const membersAt = async (time: string) =>
+    (await fleetAt(owner, { ...options, at: new Date(time) })).members.map(
+      ({ name, profile }) => `${name.slice(ownerKey.length + 1)} ${profile.visibility}`,
+    );
+  expect(await membersAt("2026-12-29T06:19:45Z")).toEqual(["lib.git private", "web.git private"]);
+  expect(await membersAt("2026-12-29T06:19:55Z")).toEqual(["lib2.git public"]);
 });
 
 test("the frozen archive of pushes names its pushers, and its latest snapshot is the last of a listing", async () => {

@@ -1,0 +1,59 @@
+/** What `restore --push` and `log --all` print, and their exit codes. */
+import { fleetOn, moment } from "../fleet/support/fleet-setup.ts";
+import { fileOf } from "../fleet/support/settings.ts";
+import { refsOf } from "../support/git.ts";
+import { Cli } from "./support/run.ts";
+
+test("the timeline gives the time, a restore names what it could not do, and --force does it", async () => {
+  const fleet = await fleetOn();
+  const { forge } = fleet;
+  const cli = new Cli({
+    PACKVAULT_CONFIG: fileOf(fleet.config),
+    PACKVAULT_STORE: fleet.dir,
+    PACKVAULT_PUSH_TOKEN: forge.token,
+  });
+  const [api, web] = [forge.create("acme/api"), forge.create("acme/web", { description: "\x1b[2J" })];
+  const good = refsOf(api.git.dir);
+  await fleet.sync();
+  await moment();
+  api.git.commit({ parents: [] });
+  web.description = "Pay up";
+  await fleet.sync();
+
+  const log = await cli.ok(["log", "--all", "--since", "1 hour ago"]);
+  expect(log).toMatch(/api\.git {2}REWRITE {2}snapshot 2/);
+  expect(log).not.toContain("\x1b");
+  const owner = `${forge.origin}/acme`;
+  const restore = ["restore", "--all", owner, "--push", owner, "--at", /--at (\S+)/.exec(log)[1]];
+  const refused = await cli.run(restore);
+  expect(refused).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("1 repository did not come back whole"),
+  });
+  expect(refused.stdout).toMatch(/Incomplete \S+api\.git.*rewritten .* refs\/heads\/main.*--force/s);
+
+  const forced = await cli.run([...restore, "--force", "--verbose"]);
+  expect(forced).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining("What was overwritten is snapshot 2"),
+  });
+  expect(forced.stdout + forced.stderr).not.toContain(forge.token);
+  expect(refsOf(api.git.dir)).toEqual(good);
+  await cli.ok(["status"]);
+});
+
+test.each([
+  [["restore", "https://example.com/a/b", "out", "--force"], "--force applies only to a push"],
+  [
+    ["restore", "--all", "https://example.com/a", "--push", "https://example.com/b", "--ref", "main"],
+    "cannot be used with",
+  ],
+  [["restore", "--all", "https://example.com/a", "--push", "https://example.com/b/c.git"], "an owner's URL"],
+  [
+    ["restore", "--all", "https://example.com/a", "--push", "https://example.com/b", "--at", "3"],
+    "Give a time",
+  ],
+  [["log"], "--all"],
+])("%j is wrong usage", async (args, words) => {
+  expect(await new Cli().run(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(words) });
+});
