@@ -85,6 +85,7 @@ export function describeOwner(result: RestoreOwnerResult, paint: Paint, verbose 
   };
   const skippedRefs = restored.reduce((sum, each) => sum + each.skippedRefs.length, 0);
   const changed = whole.filter(hasChanged).length;
+  const ahead = restored.flatMap(({ updates }) => updates).filter(({ status }) => status === "ahead").length;
   const tally = [
     `${formatNumber(changed)} ${dryRun ? "to restore" : "restored"}`,
     `${formatNumber(whole.length - changed)} current already`,
@@ -106,6 +107,11 @@ export function describeOwner(result: RestoreOwnerResult, paint: Paint, verbose 
       ({ repository, location, error }) =>
         `${paint("red", "Failed")} ${printable(repository ?? location)}: ${printable(error.message)}`,
     ),
+    ...(ahead > 0
+      ? [
+          `${paint("yellow", "Kept")} ${count(ahead, "branch", "branches")} with commits on top of the snapshot's, marked "ahead" above.`,
+        ]
+      : []),
     paint("bold", `${dryRun ? "Dry run. " : ""}Repositories and wikis: ${tally.join(", ")}.`),
   ];
 }

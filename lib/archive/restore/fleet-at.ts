@@ -28,6 +28,8 @@ export interface Member {
   objectFormat: ObjectFormat;
   /** The number of its snapshot at the time. Absent if it has none, which its restore reports. */
   snapshot?: number;
+  /** Whether its forge has since been seen to lack it. */
+  hasGone?: boolean;
   /** For a wiki: its repository, if that is a member too. */
   parent?: Member;
   /** Another repository has its name, or continues its history. If the name is taken, `name` has a suffix. */
@@ -123,6 +125,7 @@ async function memberOf(archive: OpenArchive, at: Date | undefined): Promise<Mem
     name,
     profile,
     objectFormat: archive.format,
+    hasGone: archive.state.profile?.gone,
     snapshot: snapshot ?? archive.state.snapshot?.number,
     isSuperseded: Boolean(profile.movedTo),
   };

@@ -28,6 +28,10 @@ export interface PushOptions extends Omit<RestoreOptions, "bundle">, SourceOptio
   beforeWrite?: () => Promise<void>;
   /** Replaces the first page that a forge creates a wiki with, and fills the branch that the forge shows. */
   isWiki?: boolean;
+  /** With `isWiki`: a first page that packvault did not make is replaced only with `force`. */
+  keepsFirstPage?: boolean;
+  /** A snapshot without refs gives a warning, where it would be refused because another snapshot has some. */
+  mayBeEmpty?: boolean;
   /** A larger push is divided before it is tried. Default: 1.5 GiB, which is under GitHub's limit. */
   maxPushBytes?: number;
 }

@@ -3,6 +3,7 @@
  * notice, so the readers treat what does not match as absent. They test with `v.is`, which keeps unknown fields.
  */
 import * as v from "valibot";
+import { recordedProfile } from "../../archive/log/format.ts";
 
 /** `_maintain.json`: how far the maintain function is in its lap, which is one pass over all the archives. */
 export const lapSchema = v.object({
@@ -61,5 +62,7 @@ export const checksFileSchema = v.object({
 });
 
 /** The field that a rollback adds to an archive's `status.json` until it is complete. */
-export const rollbackSchema = v.object({ rollback: v.object({ url: v.string(), snapshot: v.number() }) });
+export const rollbackSchema = v.object({
+  rollback: v.object({ url: v.string(), snapshot: v.number(), profile: recordedProfile }),
+});
 export type RollbackField = v.InferOutput<typeof rollbackSchema>;

@@ -62,6 +62,11 @@ export class Host {
     return isSamePath({ ...pathOf(found.url), name: "" }, { ...pathOf(url), name: "" }) ? found : undefined;
   }
 
+  /** Returns an owner, if it exists. */
+  findOwner(owner: Owner): Promise<FoundOwner | undefined> {
+    return this.owners.get(urlOf(owner.origin, owner.segments)) ?? this.admin.findOwner(this.api, owner);
+  }
+
   /** Returns an owner, which is created with `visibility` if it is absent. A dry run only notes that. */
   ensureOwner(owner: Owner, visibility: Visibility, dryRun: boolean): Promise<FoundOwner> {
     const url = urlOf(owner.origin, owner.segments);

@@ -1,14 +1,17 @@
 /** `packvault restore <repository> --push <url>`: restores one repository, or one wiki, to a remote. */
 import type { ArchiveName } from "../../archive/log/location.ts";
 import { withOpenArchive } from "../../archive/open/open-archive.ts";
+import { selectForPush } from "../../archive/restore/push/select.ts";
 import { withSnapshot } from "../../archive/restore/snapshot.ts";
 import { profileAt } from "../../archive/snapshots/profiles.ts";
 import type { Settings } from "../config/settings.ts";
 import { isWikiUrl } from "../forges/forge.ts";
 import type { RestoredRepository } from "../messages/restore.ts";
 import { openDestination } from "./destination.ts";
-import { isWhole, RepositoryRestore, type RestoreRequest, type Source } from "./repository.ts";
+import { isWhole, RepositoryRestore } from "./repository.ts";
+import { repositoryOfWiki, type RestoreRequest, type Source } from "./request.ts";
 
+/** Creates the repository if it is absent and the forge allows. Throws if nothing could be pushed. */
 export async function restoreRepository(
   name: ArchiveName,
   url: string,
@@ -41,27 +44,20 @@ export async function restoreRepository(
   }
 }
 
-/** Opens the archive first, so that a wrong name or time creates nothing on the forge. */
+/** Opens the archive first, so that a wrong name, time or ref creates nothing on the forge. */
 function sourceOf(name: ArchiveName, request: RestoreRequest): Promise<Source> {
   const { at } = request;
   // The push reports the warnings.
   return withOpenArchive(name, { ...request, report: undefined }, (archive) =>
-    withSnapshot(archive, at, async ({ number: snapshot }) => {
+    withSnapshot(archive, at, async (opened) => {
+      const { number: snapshot } = (await selectForPush(archive, opened, request)).snapshot;
       const profile = await profileAt(
         archive,
         at === undefined ? undefined : snapshot,
         at instanceof Date ? at : undefined,
       );
-      return { key: archive.key, profile, objectFormat: archive.format, snapshot };
+      const { key, format: objectFormat, state } = archive;
+      return { key, profile, objectFormat, snapshot, hasGone: state.profile?.gone };
     }),
   );
-}
-
-/** Returns what a wiki's archive tells of the repository that it belongs to. */
-export function repositoryOfWiki({
-  profile: { url, forge, id, createdAt, visibility },
-  ...source
-}: Source): Source {
-  const profile = { url, forge, id: id?.replace(/\.wiki$/, ""), createdAt, visibility };
-  return { ...source, profile };
 }

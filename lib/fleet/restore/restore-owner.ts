@@ -7,14 +7,14 @@ import { mapParallel } from "../../base/parallel.ts";
 import { printable, shellQuoted } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
 import type { Visibility } from "../forges/admin/admin.ts";
-import { isWikiUrl } from "../forges/forge.ts";
+import { isWikiUrl, type Owner } from "../forges/forge.ts";
 import type { RestoredRepository, RestoreOwnerResult } from "../messages/restore.ts";
 import { failureOf } from "../messages/results.ts";
 import { type RestoreDestination, openDestination } from "./destination.ts";
 import { pathOf } from "./host.ts";
 import { placeAll } from "./place.ts";
-import { isWhole, RepositoryRestore, type RestoreRequest } from "./repository.ts";
-import { repositoryOfWiki } from "./restore-one.ts";
+import { isWhole, RepositoryRestore } from "./repository.ts";
+import { repositoryOfWiki, type RestoreRequest } from "./request.ts";
 
 export interface RestoreOwnerOptions extends Omit<RestoreRequest, "refs"> {
   /** How many repositories at once. Default: 4. */
@@ -90,7 +90,7 @@ async function createOwners(
   { dryRun = false }: RestoreRequest,
 ): Promise<void> {
   if (!host) return;
-  const wanted = new Map<string, { owner: ReturnType<typeof pathOf>["owner"]; visibility: Visibility }>();
+  const wanted = new Map<string, { owner: Owner; visibility: Visibility }>();
   for (const { member, url } of placed) {
     const { origin, segments } = pathOf(url).owner;
     for (let length = address.segments.length; length <= segments.length; length++) {
@@ -130,7 +130,7 @@ async function restoreMember(
     url,
     destination,
     settings,
-    { ...request, report },
+    { ...request, report, mayBeEmpty: true },
     false,
   );
   const part: Part = { restored: [], failed: [] };

@@ -1,6 +1,7 @@
 /** What goes with moving refs back by force: archiving the remote before and after, and resuming at the same snapshot. */
 import * as v from "valibot";
 import { loadState } from "../../archive/log/manifest.ts";
+import { isSameName } from "../../archive/log/profile.ts";
 import { type ArchiveStatus, StatusFile } from "../../archive/log/status-file.ts";
 import { messageOf } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
@@ -13,15 +14,17 @@ import { publishAlert } from "../health/alerts.ts";
 import { runTarget } from "../jobs/run-target.ts";
 import { rollbackSchema, type RollbackField } from "../messages/stored.ts";
 
+/** What a rollback restores. */
+type Goal = Omit<RollbackField["rollback"], "url">;
+
 /**
  * Archiving the remote makes its rewritten state the latest snapshot. A second try without a time would take that for
- * the one to restore, so `status.json` holds the snapshot's number until the rollback is complete.
+ * the one to restore, so `status.json` holds the snapshot's number and its profile until the rollback is complete.
  */
 export class Rollback {
   /** The snapshot that holds the remote's refs from before the rollback, once there is one. */
   preserved: { location: string; snapshot: number } | undefined;
   private readonly status: StatusFile;
-  private isRecorded = false;
 
   /** `key` is the archive that is restored, and `target` the remote. */
   constructor(
@@ -33,17 +36,17 @@ export class Rollback {
     this.status = new StatusFile(store.at(key));
   }
 
-  /** Returns the snapshot of an unfinished rollback to this remote. */
-  async unfinished(): Promise<number | undefined> {
+  /** Returns what an unfinished rollback to this remote was restoring. */
+  async unfinished(): Promise<Goal | undefined> {
     const status = await this.status.read();
-    if (!v.is(rollbackSchema, status) || status.rollback.url !== this.target.repository.url) return undefined;
-    this.isRecorded = true;
-    return status.rollback.snapshot;
+    if (!v.is(rollbackSchema, status) || !isSameName(status.rollback.url, this.target.repository.url))
+      return undefined;
+    return status.rollback;
   }
 
-  /** Archives the remote, and returns the refs that the store then holds. `snapshot` is the one being restored. */
-  async preserve(snapshot: number): Promise<Map<RefName, Oid>> {
-    await this.record({ url: this.target.repository.url, snapshot });
+  /** Archives the remote, and returns the refs that the store then holds. */
+  async preserve({ snapshot, profile }: Goal): Promise<Map<RefName, Oid>> {
+    await this.record({ url: this.target.repository.url, snapshot, profile });
     const { outcome, key, alerts } = await runTarget(this.target, this.settings, { store: this.store });
     for (const alert of alerts)
       await publishAlert(alert, this.settings.alarmTopic).catch((error: unknown) =>
@@ -59,7 +62,7 @@ export class Rollback {
 
   /** Archives the remote as the rollback left it, so that the rewritten state is no longer the latest snapshot. */
   async finish(isComplete: boolean): Promise<void> {
-    if (!this.isRecorded) return;
+    if (!(await this.unfinished())) return;
     const { outcome } = await runTarget(this.target, this.settings, { store: this.store });
     if (outcome.status === "failed" && !outcome.result)
       this.warn(`the rollback is not archived yet: ${outcome.error.message}`);
@@ -69,7 +72,6 @@ export class Rollback {
   private async record(rollback: RollbackField["rollback"] | undefined): Promise<void> {
     const patch: Partial<ArchiveStatus & RollbackField> = { rollback };
     await this.status.update(() => patch);
-    this.isRecorded = true;
   }
 
   private warn(message: string): void {

@@ -133,7 +133,7 @@ test("a repository that is more visible, or has another history, is left alone",
   await fleet.sync();
   const theirs = [github.create("neu/api", { visibility: "public" }), github.create("neu/web")];
   expect((await push(fleet, `${github.origin}/neu`)).failed.map(({ error }) => error)).toEqual([
-    failure("usage", "is public, and the archived repository was private"),
+    failure("usage", "is public, and the archived repository was less visible"),
     failure("usage", "add --force"),
   ]);
   expect(writesOn(github)).toEqual([]);
@@ -190,6 +190,7 @@ describe("in place", () => {
     const good = refsOf(api.git.dir);
     await fleet.sync();
     api.git.commit({ parents: [] });
+    api.description = "Pay up";
     const url = fleet.forge.url("acme/api");
     const rollBack = async (more = {}) =>
       restoreRepository(url, url, await writing(fleet), { ...fleet.options, force: true, ...more });
@@ -204,9 +205,27 @@ describe("in place", () => {
     expect(await rollBack()).toMatchObject({ snapshot: 1, updates: [{ status: "forced" }] });
     expect(await rollBack()).toMatchObject({ updates: [{ status: "current" }] });
     expect(refsOf(api.git.dir)).toEqual(good);
+    expect(api.description).toBe("");
     expect(readFileSync(join(fleet.dir, archiveKey(url), "status.json"), "utf8")).not.toMatch(
       /rollback|-token/,
     );
+  });
+
+  test("without --force a rewritten wiki stays, and a repository that was empty then is no failure", async () => {
+    const fleet = await fleetOn();
+    const [api, empty] = [fleet.forge.create("acme/api"), fleet.forge.create("acme/empty")];
+    fleet.forge.startWiki(api);
+    empty.git.git("update-ref", "-d", "refs/heads/main");
+    await fleet.sync();
+    const at = await moment();
+    fleet.forge.startWiki(api, "Pay up");
+    empty.git.commit();
+    await fleet.sync();
+    expect(await push(fleet, `${fleet.forge.origin}/acme`, { at })).toMatchObject({
+      failed: [],
+      restored: [{}, { updates: [{ status: "rewritten" }] }, { updates: [], extraRefs: ["refs/heads/main"] }],
+    });
+    expect(writesOn(fleet.forge)).toEqual([]);
   });
 
   test("a project that GitLab is about to delete comes back under its own name", async () => {

@@ -68,7 +68,8 @@ export async function planPush(context: PushContext): Promise<PushPlan> {
     // Its history shows what the remote holds already, and so need not be sent.
     ...[headTarget(destination.listing?.head) ?? []].flat(),
   ]);
-  const firstPage = options.isWiki ? await findFirstPage(history, branches, snapshotTips) : undefined;
+  const found = options.isWiki ? await findFirstPage(history, branches, snapshotTips) : undefined;
+  const firstPage = options.keepsFirstPage && !found?.isPlaceholder ? undefined : found;
   if (isInDoubt && !firstPage && !(await sharesHistory(history, snapshotTips, branches.values()))) {
     const problem = `no branch of ${printable(destination.repository.url)} shares history with snapshot ${selection.snapshot.number}`;
     throw fetchFailure ?? new UnrelatedRemoteError(problem);

@@ -8,7 +8,7 @@ import type { OpenArchive } from "../../open/open-archive.ts";
 import { keptSnapshots } from "../../snapshots/kept-snapshots.ts";
 import { type OpenSnapshot, openSnapshot } from "../../snapshots/open-snapshot.ts";
 import type { PushOptions } from "../push-types.ts";
-import { adviceForEmpty } from "../snapshot.ts";
+import { adviceForEmpty, warnIfEmpty } from "../snapshot.ts";
 
 export interface PushSelection {
   /** The snapshot, with all of its refs. */
@@ -27,7 +27,7 @@ const forgeOwned =
 export async function selectForPush(
   archive: OpenArchive,
   opened: OpenSnapshot,
-  { at, refs: patterns = [] }: PushOptions,
+  { at, refs: patterns = [], mayBeEmpty }: PushOptions,
 ): Promise<PushSelection> {
   const snapshot = await snapshotWith(archive, opened, patterns, at === undefined);
   const all = snapshot.view.refs;
@@ -39,7 +39,7 @@ export async function selectForPush(
       remedy: "Restore to a directory, and push the commit from there under another name.",
     });
   }
-  if (refs.size === 0) await assertNeverHadRefs(archive, snapshot);
+  if (refs.size === 0) await (mayBeEmpty ? warnIfEmpty : assertNeverHadRefs)(archive, snapshot);
   return { snapshot, refs, skippedRefs: sorted.filter((ref) => forgeOwned.test(ref)) };
 }
 
