@@ -7,7 +7,7 @@ import { isKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
 import { positiveInteger, repeated, snapshotOrTime } from "../arguments.ts";
 import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
-import { describeGaps, describeLeftOut, describeRestore, gapFailure } from "../describe.ts";
+import { describeLeftOut, describeRestore, gapFailure } from "../describe.ts";
 import type { Paint } from "../terminal.ts";
 import { usageError } from "../usage-errors.ts";
 
