@@ -18,7 +18,7 @@ import type { Outgoing, OutgoingPack, ServeContext } from "./request.ts";
 
 // A walk is quick if it meets this many objects, which takes less time than starting the process, or this share of them.
 const quickWalkObjects = 2000;
-const quickWalkShare = 0.05;
+const quickWalkShare = 0.02;
 /** The size up to which writing a new pack is quick too. */
 const smallArchiveBytes = 8 * MiB;
 // The time to compress one object, and to put one in an idx, as the bytes that can be hashed meanwhile.
