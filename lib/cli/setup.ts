@@ -4,7 +4,7 @@
  */
 import { existsSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { entryKey, logPrefix, manifestKey, packPrefix, statusKey } from "../archive/log/keys.ts";
+import { entryKey, logPrefix, manifestKey, nameFileKey, packPrefix, statusKey } from "../archive/log/keys.ts";
 import type { ArchiveName } from "../archive/log/location.ts";
 import type { CommonOptions } from "../archive/open/options.ts";
 import { type GivenSettings, loadSettings, type Settings } from "../fleet/config/settings.ts";
@@ -74,7 +74,9 @@ export async function locate(text: string, store: Store): Promise<{ name: Archiv
 function isArchiveDirectory(path: string): boolean {
   const has = (key: string): boolean => existsSync(join(path, key));
   return (
-    has(entryKey(1)) || (has(packPrefix) && !has(".git") && [logPrefix, manifestKey, statusKey].some(has))
+    has(entryKey(1)) ||
+    has(nameFileKey) ||
+    (has(packPrefix) && !has(".git") && [logPrefix, manifestKey, statusKey].some(has))
   );
 }
 

@@ -42,6 +42,66 @@ test("the timeline gives the time, a restore names what it could not do, and --f
   await cli.ok(["status"]);
 });
 
+/** Runs the command that `status` gives for each loss, and then `sync`. Returns the losses that are left. */
+async function undoAll(fleet) {
+  const cli = new Cli({ PACKVAULT_CONFIG: fileOf(fleet.config), PACKVAULT_PUSH_TOKEN: fleet.forge.token });
+  for (const { undo } of (await fleet.status()).incidents) await cli.ok(undo.split(" ").slice(1));
+  await fleet.sync();
+  return (await fleet.status()).incidents;
+}
+
+test("the command for a repository that was rewritten, published and deleted brings it back as it was", async () => {
+  const fleet = await fleetOn("gitlab");
+  const api = fleet.forge.create("acme/api");
+  fleet.forge.create("acme/web");
+  fleet.forge.startWiki(api);
+  const good = refsOf(api.git.dir);
+  await fleet.sync();
+  await moment();
+  api.git.commit({ parents: [] });
+  api.visibility = "public";
+  await fleet.sync();
+  fleet.forge.delete(api);
+  await fleet.sync();
+  expect(await fleet.status()).toMatchObject({ ok: false, incidents: [{ kind: "vanished" }] });
+  expect(await undoAll(fleet)).toEqual([]);
+  const copy = fleet.forge.find("acme/api");
+  expect([refsOf(copy.git.dir), copy.visibility]).toEqual([good, "private"]);
+  expect(copy.wiki.git("rev-parse", "master")).toBe(api.wiki.git("rev-parse", "master"));
+});
+
+test("a repository that came back as its attacker left it is still a loss, and can be rolled back", async () => {
+  const fleet = await fleetOn();
+  const api = fleet.forge.create("acme/api");
+  fleet.forge.create("acme/web");
+  const good = refsOf(api.git.dir);
+  await fleet.sync();
+  api.git.commit({ parents: [] });
+  await fleet.sync();
+  fleet.forge.delete(api);
+  const copy = fleet.forge.create("acme/api");
+  copy.git.git("fetch", "--force", api.git.dir, "main:main");
+  await fleet.sync();
+  expect(await fleet.status()).toMatchObject({ ok: false, incidents: [{ kind: "rewrite" }] });
+  expect(await undoAll(fleet)).toEqual([]);
+  expect(refsOf(copy.git.dir)).toEqual(good);
+});
+
+test("a repository whose name is taken comes back beside the other, with its wiki", async () => {
+  const fleet = await fleetOn("gitlab");
+  const api = fleet.forge.create("acme/api");
+  fleet.forge.startWiki(api);
+  await fleet.sync();
+  await moment();
+  fleet.forge.delete(api);
+  fleet.forge.create("acme/api", { visibility: "public" });
+  await fleet.sync();
+  expect(await undoAll(fleet)).toEqual([]);
+  const copy = fleet.forge.find("acme/api-restored");
+  expect([refsOf(copy.git.dir), copy.visibility]).toEqual([refsOf(api.git.dir), "private"]);
+  expect(copy.wiki.git("rev-parse", "master")).toBe(api.wiki.git("rev-parse", "master"));
+});
+
 test.each([
   [["restore", "https://example.com/a/b", "out", "--force"], "--force applies only to a push"],
   [

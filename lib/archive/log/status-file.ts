@@ -73,6 +73,8 @@ const statusSchema = v.object({
     pointersScanned: v.optional(v.union([v.literal(true), v.array(v.string())])),
     /** Set before an archive's first pack is stored, so that a pack without a log is not mistaken for damage. */
     awaitsFirstEntry: v.optional(v.literal(true)),
+    /** When a restore began to create this deleted repository again. It is cleared once that is complete. */
+    recreatedAt: v.optional(time),
     /** What an unfinished verification has already checked. */
     verifying: v.optional(
       v.object({ since: time, packs: v.array(v.string()), lfsUpTo: v.string(), stalls: count }),

@@ -4,6 +4,7 @@ import { mapParallel } from "../../base/parallel.ts";
 import { secondMs } from "../../base/quantities.ts";
 import { printable } from "../../base/text.ts";
 import type { ObjectFormat } from "../../git/object-id.ts";
+import type { Store } from "../../store/store.ts";
 import { ignoreDamage } from "../log/document.ts";
 import type { RecordedProfile } from "../log/format.ts";
 import { archiveKey } from "../log/location.ts";
@@ -15,6 +16,7 @@ import type { RestoreOptions } from "../open/options.ts";
 import type { LeftOut, RestoreAllResult } from "../open/results.ts";
 import { openSnapshot } from "../snapshots/open-snapshot.ts";
 import { profileAt } from "../snapshots/profiles.ts";
+import { isUnfinishedCopy } from "./recreation.ts";
 import { archivesUnder, type OwnersArchives } from "./select-archives.ts";
 
 /** A repository or a wiki to restore. */
@@ -70,7 +72,12 @@ export async function fleetAt(under: string, options: RestoreOptions): Promise<F
     return [];
   });
 
-  const all = withUniqueNames(read.flat(), selection, at);
+  const all = withUniqueNames(
+    read.flat(),
+    selection,
+    at,
+    at ? new Set() : await unfinishedCopies(selection, store),
+  );
   const isInside = ({ name }: Member): boolean =>
     folder === undefined
       ? names.includes(name.replace(/@[^/]*?(?=(\.wiki)?\.git$)/, ""))
@@ -114,7 +121,7 @@ async function memberOf(archive: OpenArchive, at: Date | undefined): Promise<Mem
   if (at && (recorded.gone || formerName)) {
     const fate = recorded.movedTo
       ? `was renamed to ${recorded.movedTo}`
-      : `had been deleted, or hidden from the token, by ${recorded.time}`;
+      : `had been deleted, or hidden from the token, by ${recorded.time}. Its archive is ${located.location}`;
     return { repository: recorded.url, location: located.location, reason: `it ${fate}` };
   }
   const profile = formerName ? { ...recorded, url: formerName, gone: true as const } : recorded;
@@ -160,14 +167,29 @@ function nameIn(key: string, url: string): string {
   return (name[0] === own[0] ? name : name.slice(-own.length)).join("/");
 }
 
+/** Returns the keys of the archives that hold only what an unfinished restore of a deleted repository has pushed. */
+async function unfinishedCopies({ holders }: OwnersArchives, store: Store): Promise<Set<string>> {
+  const found = await mapParallel([...holders.values()], 16, async (all) => {
+    const [deleted, successor] = all.slice(-2).map(({ archive }) => archive);
+    return successor && (await isUnfinishedCopy(store, deleted!, successor)) ? [successor] : [];
+  });
+  return new Set(found.flat());
+}
+
 /** Gives a name that several have had to the last of them, and names each wiki after its own repository. */
-function withUniqueNames(members: Member[], { holders }: OwnersArchives, at: Date | undefined): Member[] {
+function withUniqueNames(
+  members: Member[],
+  { holders }: OwnersArchives,
+  at: Date | undefined,
+  unfinished: ReadonlySet<string>,
+): Member[] {
   const isWiki = ({ name }: Member): boolean => name.endsWith(".wiki.git");
   const repositories = members.filter((member) => !isWiki(member));
   const settle = (among: Member[]): void => {
     for (const [name, rivals] of groupBy(among, (member) => member.name)) {
       const holder = holderAt(holders.get(name) ?? [], at) ?? name;
-      const rank = ({ key, profile }: Member): number => 2 * Number(!profile.gone) + Number(key === holder);
+      const rank = ({ key, profile }: Member): number =>
+        unfinished.has(key) ? -1 : 2 * Number(!profile.gone) + Number(key === holder);
       rivals
         .sort((a, b) => rank(b) - rank(a))
         .slice(1)

@@ -1,15 +1,18 @@
 /** Finds the fleet's recent rewrites, deletions and vanished repositories, each with the command that undoes it. */
-import { type RecentChanges, recentChanges } from "../../archive/recent-changes.ts";
 import { archiveKey } from "../../archive/log/location.ts";
 import { nameBeforeDeletion } from "../../archive/log/profile.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
+import { type RecentChanges, recentChanges } from "../../archive/recent-changes.ts";
+import { isUnfinishedCopy } from "../../archive/restore/recreation.ts";
 import { messageOf } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
+import { dayMs } from "../../base/quantities.ts";
 import { printable, shellQuoted } from "../../base/text.ts";
 import type { Oid } from "../../git/object-id.ts";
 import type { InventoryItem } from "../discovery/inventory.ts";
 import type { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { isWikiUrl } from "../forges/forge.ts";
+import { rolledBackOf } from "../messages/stored.ts";
 import type { Incident } from "../messages/timeline.ts";
 import { type OpenLoss, openLosses } from "./open-losses.ts";
 import { parallelLogs, profileEvents } from "./timeline.ts";
@@ -27,30 +30,20 @@ export async function findIncidents(
   statuses: StoredStatuses,
   options: Options,
 ): Promise<Incident[]> {
-  const listed = new Set(items.flatMap(({ job, name }) => (job?.sighting && !job.optional ? name : [])));
-  const found = await mapParallel(
-    items.filter((item) => mayHaveIncidents(item, options.since)),
-    parallelLogs,
-    (item) =>
-      incidentsOf(item, listed, statuses, options).catch((error: unknown) => {
-        options.signal?.throwIfAborted();
-        const message = `${item.status?.repository ?? item.key}: its recent changes are unknown: ${messageOf(error)}`;
-        options.report?.({ kind: "warning", message: printable(message) });
-        return [];
-      }),
+  const finder = new IncidentFinder(statuses, options);
+  const changed = items.filter((item) => mayHaveIncidents(item, options.since));
+  const found = await mapParallel(changed, parallelLogs, (item) =>
+    finder.of(item).catch((error: unknown) => {
+      options.signal?.throwIfAborted();
+      const message = `${item.status?.repository ?? item.key}: its recent changes are unknown: ${messageOf(error)}`;
+      options.report?.({ kind: "warning", message: printable(message) });
+      return [];
+    }),
   );
   const incidents = found.flat().sort((a, b) => Date.parse(b.time) - Date.parse(a.time));
   const vanished = incidents.filter(({ kind, repository }) => kind === "vanished" && !isWikiUrl(repository));
   if (vanished.length >= manyVanished) for (const incident of vanished) incident.isSerious = true;
-  // A repository's command brings its wiki back too.
-  const isWith = (wiki: Incident): boolean =>
-    vanished.some(
-      ({ repository }) =>
-        archiveKey(repository) === archiveKey(wiki.repository).replace(/\.wiki\.git$/, ".git"),
-    );
-  return incidents.filter(
-    (each) => !(each.kind === "vanished" && isWikiUrl(each.repository) && isWith(each)),
-  );
+  return incidents;
 }
 
 function mayHaveIncidents({ status, isStored, listing }: InventoryItem, since: Date): boolean {
@@ -61,44 +54,121 @@ function mayHaveIncidents({ status, isStored, listing }: InventoryItem, since: D
   return Boolean(lastError || fetching) || times.some((time) => new Date(time ?? 0) >= since);
 }
 
-async function incidentsOf(
-  item: InventoryItem,
-  listed: ReadonlySet<string>,
-  statuses: StoredStatuses,
-  options: Options,
-): Promise<Incident[]> {
-  const read = (key: string): Promise<RecentChanges> => recentChanges(key, { ...options, report: undefined });
-  const own = await read(item.key);
-  const { profile, repository } = own.state;
-  if (profile?.movedTo) return [];
-  const formerName = profile && nameBeforeDeletion(profile);
-  const url = formerName ?? repository;
-  const holder = await statuses.holderOf(archiveKey(url));
-  const hasSuccessor = holder !== item.key && (await statuses.read(holder))?.summary;
-  if (hasSuccessor && wasRestoredAs(own, await read(holder))) return [];
+class IncidentFinder {
+  constructor(
+    private readonly statuses: StoredStatuses,
+    private readonly options: Options,
+  ) {}
 
-  const store = ["--store", options.store.location];
-  const common = { repository: url, location: own.location };
-  const incidents = openLosses(own).map((loss) => ({
-    ...common,
-    ...describeLoss(loss, holder === item.key ? url : own.location, url, store),
-  }));
-  const end = endOf(item, own, options.since);
-  if (!end) return incidents;
-  // A repository that has taken the name is left alone, so this one comes back beside it.
-  const isNameTaken = Boolean(hasSuccessor) || listed.has(archiveKey(url));
-  const undo = isNameTaken
-    ? command(
-        "restore",
-        own.location,
-        "--push",
-        url.replace(/(\.wiki)?(\.git)?$/, "-restored$1.git"),
-        ...store,
-      )
-    : isWikiUrl(url)
-      ? command("restore", url, "--push", url, ...store)
-      : command("restore", "--all", url, "--push", url.replace(/\/[^/]*\/?$/, ""), ...store);
-  return [{ ...common, ...end, refs: [], pushers: [], isSerious: false, undo }, ...incidents];
+  async of(item: InventoryItem): Promise<Incident[]> {
+    const own = await this.read(item.key);
+    const { profile, repository } = own.state;
+    if (profile?.movedTo) return [];
+    const url = (profile && nameBeforeDeletion(profile)) ?? repository;
+    const losses = openLosses(own, rolledBackOf(item.status));
+    const end = endOf(item, own, this.options.since);
+    if (!end && !profile?.gone) return losses.map((loss) => this.describeLoss(loss, own, url, url));
+
+    const besideUrl = url.replace(/(\.wiki)?(\.git)?$/, "-restored$1.git");
+    const successor = await this.successorAt(url, item.key);
+    for (const [at, copy] of [
+      [url, successor],
+      [besideUrl, await this.successorAt(besideUrl, item.key)],
+    ] as const) {
+      if (!copy || !sharesTips(own, copy)) continue;
+      // It is back, but perhaps as an attacker left it.
+      const isCopied = ({ changes }: OpenLoss): boolean =>
+        changes.some(({ ref, new: id }) => (copy.state.refs.get(ref)?.id ?? null) === id);
+      return losses.filter(isCopied).map((loss) => this.describeLoss(loss, own, own.location, at));
+    }
+    if (!end) return [];
+
+    // What was done to it just before it went belongs to the same attack, and one restore undoes all of that.
+    const startMs = attackStartMs(end.time, losses, own, await this.wikiGoneAt(item.key));
+    const isPart = ({ time }: OpenLoss): boolean => Date.parse(time) >= startMs;
+    const at = ["--at", new Date(startMs - 1).toISOString()];
+    const parent = isWikiUrl(url) ? await this.parentOfWiki(url, own, item) : undefined;
+    if (parent === "gone") return [];
+    // A repository that has taken the name is left alone, so this one comes back beside it.
+    const isBeside = parent ? parent === "replaced" : successor !== undefined;
+    const undo = isBeside
+      ? this.command(own.location, "--push", besideUrl, ...at)
+      : parent
+        ? this.command(url, "--push", url, ...at)
+        : this.command("--all", url, "--push", url.replace(/\/[^/]*\/?$/, ""), ...at);
+    const isSerious = losses.some((loss) => loss.isSerious && isPart(loss));
+    return [
+      { ...end, repository: url, location: own.location, refs: [], pushers: [], isSerious, undo },
+      ...losses
+        .filter((loss) => !isPart(loss))
+        .map((loss) => this.describeLoss(loss, own, own.location, isBeside ? besideUrl : url)),
+    ];
+  }
+
+  private read(key: string): Promise<RecentChanges> {
+    return recentChanges(key, { ...this.options, report: undefined });
+  }
+
+  /** Returns the archive of another repository that has the name `url`, unless it is a restore that is unfinished. */
+  private async successorAt(url: string, key: string): Promise<RecentChanges | undefined> {
+    const holder = await this.statuses.holderOf(archiveKey(url));
+    if (holder === key || !(await this.statuses.read(holder))?.summary) return undefined;
+    return (await isUnfinishedCopy(this.options.store, key, holder)) ? undefined : this.read(holder);
+  }
+
+  private async wikiGoneAt(key: string): Promise<string | undefined> {
+    const profile = (await this.statuses.read(key.replace(/\.git$/, ".wiki.git")))?.summary?.profile;
+    return profile?.gone && profile.time;
+  }
+
+  /** Says what became of a vanished wiki's repository. If that is `gone`, its own command brings the wiki back too. */
+  private async parentOfWiki(
+    url: string,
+    { state }: RecentChanges,
+    item: InventoryItem,
+  ): Promise<"there" | "gone" | "replaced"> {
+    const ownKey = item.key.replace(/\.wiki\.git$/, ".git");
+    const name = url.replace(/\.wiki(\.git)?$/, ".git");
+    const holder = await this.statuses.holderOf(archiveKey(name));
+    const { profile } = (await this.statuses.read(holder))?.summary ?? {};
+    const isOwn =
+      state.profile?.id === undefined ? holder === ownKey : state.profile.id === `${profile?.id}.wiki`;
+    if (isOwn) return profile?.gone || !state.profile?.gone ? "gone" : "there";
+    const successor = await this.successorAt(name, ownKey);
+    if (!successor) return "gone";
+    const parent = (await this.statuses.read(ownKey))?.summary && (await this.read(ownKey));
+    return parent && sharesTips(parent, successor) ? "there" : "replaced";
+  }
+
+  /** `archive` names the archive on a command line, and `url` is where its repository is. */
+  private describeLoss(loss: OpenLoss, { location }: RecentChanges, archive: string, url: string): Incident {
+    const { time, changes, pushers, isSerious, before } = loss;
+    const refs = changes.map(({ ref }) => ref);
+    const isRewrite = changes.some(({ kind }) => kind === "forced");
+    const canName = refs.length <= maxNamedRefs && refs.every((ref) => printable(ref) === ref);
+    const flags = [
+      ...(canName ? refs.flatMap((ref) => ["--ref", ref]) : []),
+      ...(isRewrite ? ["--force"] : []),
+    ];
+    const undo =
+      before === undefined ? undefined : this.command(archive, "--push", url, "--at", `${before}`, ...flags);
+    return {
+      kind: isRewrite ? "rewrite" : "deletion",
+      time,
+      repository: url,
+      location,
+      refs,
+      pushers,
+      isSerious,
+      undo,
+    };
+  }
+
+  private command(...args: string[]): string {
+    return ["packvault restore", ...[...args, "--store", this.options.store.location].map(shellQuoted)].join(
+      " ",
+    );
+  }
 }
 
 /** Returns how and when a repository ended, if that was recently. */
@@ -115,44 +185,31 @@ function endOf(
       : undefined;
   const recorded = kind && profileEvents(own).find(({ marks }) => marks.includes(kind));
   if (recorded) return { kind, time: recorded.time };
-  const time = status?.lastMatchAt;
-  return listing === "gone" && !profile?.gone && time && new Date(time) >= since
-    ? { kind: "vanished", time }
+  if (listing !== "gone" || profile?.gone) return undefined;
+  // No run has recorded it yet, so it went after the last one that found it.
+  const time = status?.lastAttemptAt && new Date(Date.parse(status.lastAttemptAt) + 1);
+  return time && new Date(status.lastMatchAt ?? 0) >= since
+    ? { kind: "vanished", time: time.toISOString() }
     : undefined;
 }
 
-/** Whether the repository that took a deleted one's name has had one of its tips, as it has after a restore. */
-function wasRestoredAs(deleted: RecentChanges, successor: RecentChanges): boolean {
+/** Returns when a repository ended, or in the day before that the first serious loss, change of visibility or loss of its wiki. */
+function attackStartMs(end: string, losses: OpenLoss[], own: RecentChanges, wikiGoneAt = end): number {
+  const exposures = profileEvents(own).filter(
+    (event) => event.kind === "settings" && event.settings.some(({ name }) => name === "visibility"),
+  );
+  const times = [...losses.filter(({ isSerious }) => isSerious), ...exposures, { time: wikiGoneAt }].map(
+    ({ time }) => Date.parse(time),
+  );
+  return Math.min(Date.parse(end), ...times.filter((ms) => ms > Date.parse(end) - dayMs));
+}
+
+/** Whether two repositories have had a tip in common, as a deleted one and its restored copy have. */
+function sharesTips(deleted: RecentChanges, successor: RecentChanges): boolean {
   const tipsOf = ({ state, snapshots }: RecentChanges): Oid[] => [
     ...Array.from(state.refs.values(), ({ id }) => id),
     ...snapshots.flatMap(({ changes }) => changes.flatMap(({ old }) => old ?? [])),
   ];
   const tips = new Set(tipsOf(deleted));
   return tips.size === 0 || tipsOf(successor).some((id) => tips.has(id));
-}
-
-/** `archive` names the archive on a command line, and `url` is where its repository is. */
-function describeLoss(
-  { time, changes, pushers, isSerious, before }: OpenLoss,
-  archive: string,
-  url: string,
-  store: string[],
-): Omit<Incident, "repository" | "location"> {
-  const refs = changes.map(({ ref }) => ref);
-  const isRewrite = changes.some(({ kind }) => kind === "forced");
-  const canName = refs.length <= maxNamedRefs && refs.every((ref) => printable(ref) === ref);
-  const flags = [
-    ...(canName ? refs.flatMap((ref) => ["--ref", ref]) : []),
-    ...(isRewrite ? ["--force"] : []),
-    ...store,
-  ];
-  const undo =
-    before === undefined
-      ? undefined
-      : command("restore", archive, "--push", url, "--at", `${before}`, ...flags);
-  return { kind: isRewrite ? "rewrite" : "deletion", time, refs, pushers, isSerious, undo };
-}
-
-function command(...args: string[]): string {
-  return ["packvault", ...args.map(shellQuoted)].join(" ");
 }

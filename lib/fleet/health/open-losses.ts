@@ -20,11 +20,14 @@ export interface OpenLoss {
 
 type Counted = Snapshot & SnapshotChanges;
 
-/** Returns the losses, newest first. */
-export function openLosses({ snapshots, earlier, state }: RecentChanges): OpenLoss[] {
+/** Returns the losses, newest first. `rolledBack` is the field of that name in `status.json`. */
+export function openLosses(
+  { snapshots, earlier, state }: RecentChanges,
+  rolledBack: readonly string[],
+): OpenLoss[] {
   const all = withRefCounts([...snapshots, ...earlier], [...state.refs.keys()].filter(isBranchOrTag).length);
   const recent = all.slice(0, snapshots.length).reverse();
-  const open = stillOpen(recent);
+  const open = stillOpen(recent, new Set(rolledBack));
   const context = {
     defaultBranches: new Set(branchesOf(state.head, ...all.map(({ head }) => head))),
     isShallow: state.shallow.length > 0,
@@ -49,14 +52,16 @@ export function openLosses({ snapshots, earlier, state }: RecentChanges): OpenLo
 }
 
 /**
- * Returns the changes that lost history, less those whose ref later went back to the id that it lost. Such a move is
- * a rollback, and no loss itself. `snapshots` are oldest first.
+ * Returns the changes that lost history, less those whose ref later went back to the id that it lost, or was moved by a
+ * restore. Such a move is a rollback, and no loss itself. `snapshots` are oldest first.
  */
-function stillOpen(snapshots: readonly Snapshot[]): Set<RefChange> {
+function stillOpen(snapshots: readonly Snapshot[], rolledBack: ReadonlySet<string>): Set<RefChange> {
   const byRef = new Map<RefName, RefChange[]>();
   for (const change of snapshots.flatMap(({ changes }) => changes).filter(({ ref }) => isBranchOrTag(ref))) {
     const losses = byRef.get(change.ref) ?? [];
-    const undone = losses.findIndex(({ old }) => old === change.new);
+    const undone = rolledBack.has(`${change.old} ${change.new}`)
+      ? 0
+      : losses.findIndex(({ old }) => old === change.new);
     // A push that is reported late can be listed twice.
     const isRepeat = losses.some(({ old, new: id }) => old === change.old && id === change.new);
     if (change.new && undone >= 0) losses.length = undone;

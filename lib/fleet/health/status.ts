@@ -8,7 +8,7 @@ import { dayMs } from "../../base/quantities.ts";
 import { count } from "../../base/text.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
-import { matchesOf } from "../config/match.ts";
+import { isSelected, matchesOf } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
 import { discover } from "../discovery/discover.ts";
@@ -48,7 +48,7 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
       .filter(({ status }) => status?.summary?.snapshot)
       .flatMap(({ key, name }) => [key.toLowerCase(), name.toLowerCase()]),
   );
-  const items = all.filter((item) => !isNarrowed || item.job || isUnderSpec(item, settings));
+  const items = isNarrowed ? all.flatMap((item) => (item.job ? item : underSpecs(item, settings))) : all;
 
   let done = 0;
   const statuses = await mapParallel(items, 16, async (item): Promise<RepositoryStatus[]> => {
@@ -105,10 +105,16 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
   };
 }
 
-function isUnderSpec(item: InventoryItem, { sources }: Settings): boolean {
+/** Returns an archive that no listing has, if it is under a source spec. */
+function underSpecs(item: InventoryItem, { sources }: Settings): InventoryItem[] {
   const url = urlOf(item);
-  if (url === undefined) return sources.some(({ address }) => item.name.startsWith(ownerPrefix(address.url)));
-  return matchesOf(sources, parseRepository(url)).length > 0;
+  if (url === undefined)
+    return sources.some(({ address }) => item.name.startsWith(ownerPrefix(address.url))) ? [item] : [];
+  const [match] = matchesOf(sources, parseRepository(url));
+  if (!match) return [];
+  // A repository's wiki is listed only if the kind of forge is known, and is expected all the same.
+  const isOwnWiki = match.isWiki && match.path === "" && isSelected(match) && item.listing === "unlisted";
+  return [isOwnWiki ? { ...item, listing: "unknown" } : item];
 }
 
 function urlOf({ job, status }: InventoryItem): string | undefined {

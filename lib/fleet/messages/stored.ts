@@ -63,6 +63,21 @@ export const checksFileSchema = v.object({
 
 /** The field that a rollback adds to an archive's `status.json` until it is complete. */
 export const rollbackSchema = v.object({
-  rollback: v.object({ url: v.string(), snapshot: v.number(), profile: recordedProfile }),
+  rollback: v.object({
+    url: v.string(),
+    snapshot: v.number(),
+    profile: recordedProfile,
+    /** When it began, and the snapshot of what it overwrites, once there is one. */
+    startedMs: v.number(),
+    preserved: v.optional(v.number()),
+  }),
 });
 export type RollbackField = v.InferOutput<typeof rollbackSchema>;
+
+/** The field in which rollbacks note their latest forced updates, each as `<old id> <new id>`, which are no losses. */
+const rolledBackSchema = v.object({ rolledBack: v.array(v.string()) });
+export type RolledBackField = v.InferOutput<typeof rolledBackSchema>;
+
+export function rolledBackOf(status: unknown): string[] {
+  return v.is(rolledBackSchema, status) ? status.rolledBack : [];
+}

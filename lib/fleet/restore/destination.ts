@@ -34,15 +34,28 @@ export interface RestoreDestination {
   targetOf(url: string): Target;
 }
 
-/** `url` is an owner's, or with `isRepository` a repository's. The caller must close the `host`. */
+/**
+ * `url` is an owner's, or with `isRepository` a repository's. `source` is the URL of one that is to be restored. The
+ * caller must close the `host`.
+ */
 export async function openDestination(
   url: string,
   isRepository: boolean,
   settings: Settings,
-  access: Access,
+  { source = url, ...access }: Access & { source?: string },
 ): Promise<RestoreDestination> {
   const address = parseRepository(url);
   const spec = writingSpec(address, settings);
+  const isBackupToken =
+    spec.token !== undefined && spec.token === settings.defaults.token && spec.token !== settings.pushToken;
+  if (
+    isBackupToken &&
+    address.transport === "http" &&
+    originOf(parseRepository(source)) !== originOf(address)
+  ) {
+    const message = `PACKVAULT_TOKEN goes to ${printable(originOf(address))}, since no source and no PACKVAULT_PUSH_TOKEN is set`;
+    access.report?.({ kind: "warning", message });
+  }
   const targetOf = (name: string): Target => {
     const repository = name === address.url ? address : parseRepository(name);
     // A repository's own spec still says what of it to archive.

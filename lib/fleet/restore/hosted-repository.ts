@@ -84,22 +84,15 @@ export class HostedRepository {
     if (this.mayHide && isMoreVisible(now, wanted)) await this.change("visibility", wanted.visibility);
   }
 
-  /** Has the forge create the wiki's repository if there is none. Returns whether there was none. */
-  async prepareWiki(wiki: Target): Promise<boolean> {
-    const {
-      host: { admin, api },
-      now,
-      request: { dryRun },
-    } = this;
-    if (!now.hasWiki) {
-      if (dryRun) return true;
-      await this.makeWritable();
-      await admin.enableWiki(api, pathOf(now.url));
-    }
-    if (await hasRefs(wiki)) return false;
-    if (dryRun) return true;
-    await this.makeWritable();
-    await admin.startWiki(api, pathOf(now.url), wikiPlaceholderMessage);
+  /** Has the forge turn the wiki on, and create its repository if there is none. Returns whether either was needed. */
+  async prepareWiki(wiki: Target, beforeWrite: () => Promise<void>): Promise<boolean> {
+    const { admin, api } = this.host;
+    const { url, hasWiki } = this.now;
+    if (hasWiki && (await hasRefs(wiki))) return false;
+    if (this.request.dryRun) return true;
+    await beforeWrite();
+    if (!hasWiki) await admin.enableWiki(api, pathOf(url));
+    if (hasWiki || !(await hasRefs(wiki))) await admin.startWiki(api, pathOf(url), wikiPlaceholderMessage);
     return true;
   }
 

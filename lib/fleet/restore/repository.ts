@@ -1,9 +1,14 @@
 /** Restores one repository to a remote: decides what may be done to it, and pushes it and its wiki. */
+import { ignoreDamage } from "../../archive/log/document.ts";
+import type { Profile } from "../../archive/log/format.ts";
 import { archiveKey } from "../../archive/log/location.ts";
+import { findArchive } from "../../archive/log/names.ts";
 import { isSameRepository } from "../../archive/log/profile.ts";
 import { didNotArrive, UnrelatedRemoteError } from "../../archive/restore/push-types.ts";
 import { restoreToRemote } from "../../archive/restore/push.ts";
-import { hasCode, PackvaultError } from "../../base/errors.ts";
+import { isPending } from "../../archive/restore/push/plan.ts";
+import { markRecreation } from "../../archive/restore/recreation.ts";
+import { hasCode, messageOf, PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
 import type { Visibility } from "../forges/admin/admin.ts";
@@ -28,8 +33,8 @@ export class RepositoryRestore {
   private readonly rollbacks = new Map<Rollback, RestoredRepository>();
   /** Why the API did not create the repository, while a push still may. */
   private notCreated: PackvaultError | undefined;
-  /** Whether the destination has the name that the archive's repository had, on the same server. */
-  private readonly isInPlace: boolean;
+  /** Whether the destination has a name that the archive's repository has had. */
+  private isInPlace = false;
 
   /** `isChosen` says that the user named `url` itself, and not just its owner. */
   constructor(
@@ -39,9 +44,7 @@ export class RepositoryRestore {
     private readonly settings: Settings,
     private readonly request: RestoreRequest,
     private readonly isChosen: boolean,
-  ) {
-    this.isInPlace = archiveKey(source.profile.url).toLowerCase() === archiveKey(url).toLowerCase();
-  }
+  ) {}
 
   /** Finds or creates the repository. `ownerVisibility` is for an owner that has to be created. */
   async prepare(ownerVisibility: Visibility): Promise<void> {
@@ -50,14 +53,27 @@ export class RepositoryRestore {
       request,
       destination: { host },
     } = this;
+    const isNamedSo = archiveKey(source.profile.url).toLowerCase() === archiveKey(this.url).toLowerCase();
+    this.isInPlace =
+      isNamedSo || (await findArchive(request.store, this.url).catch(ignoreDamage)) === source.key;
     if (!host) return;
-    const profile = (await this.unfinished(source, this.url))?.profile ?? source.profile;
+    const recorded = (await this.unfinished(source, this.url))?.profile ?? source.profile;
+    // In another repository than its own, a history whose visibility is unknown counts as private.
+    const isPrivate =
+      recorded.visibility === undefined && !this.isOriginal && (this.isInPlace || !this.isChosen);
+    const profile: Profile = isPrivate ? { ...recorded, visibility: "private" } : recorded;
     this.hosted = await HostedRepository.find(host, this.url, profile, this.isInPlace, request);
     if (this.hosted) {
       this.url = this.hosted.now.url;
-      return this.checkVisibility(this.hosted);
+      return this.isOriginal ? undefined : this.checkVisibility();
+    }
+    if (request.refs && this.isInPlace && !isNamedSo && !source.hasGone) {
+      throw new PackvaultError("not-found", printable(`${this.url} has moved to ${source.profile.url}`), {
+        remedy: "Give that URL to --push.",
+      });
     }
     try {
+      if (this.isInPlace && !request.dryRun) await this.markRecreation(true);
       this.hosted = await HostedRepository.create(host, this.url, source, ownerVisibility, request);
       this.isCreated = true;
     } catch (error) {
@@ -80,7 +96,8 @@ export class RepositoryRestore {
       });
     const rollback = this.rollbackOf(source, url);
     try {
-      const isAbsent = isWiki && hosted ? await hosted.prepareWiki(target) : this.isCreated;
+      const beforeWrite = (): Promise<void> => this.beforeWrite();
+      const isAbsent = isWiki && hosted ? await hosted.prepareWiki(target, beforeWrite) : this.isCreated;
       const result = await restoreToRemote({ key: source.key }, target.repository, {
         ...request,
         credentials: target.options.credentials,
@@ -92,8 +109,9 @@ export class RepositoryRestore {
         requireRelated: !isWiki && this.mayBeAnother,
         preserve: () =>
           rollback.preserve(unfinished ?? { snapshot: source.snapshot!, profile: source.profile }),
-        beforeWrite: async () => hosted?.makeWritable(),
+        beforeWrite,
       });
+      if (request.dryRun && this.isOriginal && result.updates.some(isPending)) this.checkVisibility();
       const restored = {
         ...result,
         repository: source.profile.url,
@@ -111,8 +129,26 @@ export class RepositoryRestore {
   async finish(pushed: RestoredRepository | undefined, isComplete: boolean): Promise<SettingChange[]> {
     const changes = await this.hosted?.finish(pushed, this.reachAfter(pushed), isComplete);
     // This goes last, so that the archive records the restored settings too.
-    for (const [rollback, restored] of this.rollbacks) await rollback.finish(isWhole(restored));
+    for (const [rollback, restored] of this.rollbacks)
+      await rollback.finish(restored.updates, isWhole(restored));
+    if (this.isInPlace && this.hosted && isComplete && !this.request.dryRun && !this.request.refs)
+      await this.markRecreation(false);
     return changes ?? [];
+  }
+
+  private async beforeWrite(): Promise<void> {
+    if (this.isOriginal) this.checkVisibility();
+    await this.hosted?.makeWritable();
+  }
+
+  /** A restore may have only the right to read the store. */
+  private async markRecreation(isUnderWay: boolean): Promise<void> {
+    const { store, at, report } = this.request;
+    await markRecreation(store, this.source.key, isUnderWay).catch((error: unknown) => {
+      if (!isUnderWay || at !== undefined) return;
+      const message = `If this is cut short, add --at ${new Date().toISOString()} to the next try, since ${messageOf(error)}`;
+      report?.({ kind: "warning", message });
+    });
   }
 
   private rollbackOf({ key }: Source, url: string): Rollback {
@@ -154,16 +190,19 @@ export class RepositoryRestore {
   }
 
   /** Refuses to put a history where more people can see it than could before, unless the user chose that place. */
-  private checkVisibility({ staysMoreVisible, now }: HostedRepository): void {
-    if (!staysMoreVisible) return;
-    const problem = printable(
-      `${now.url} is ${now.visibility}, and the archived repository was less visible`,
-    );
-    if (this.isOriginal || (this.isChosen && !this.isInPlace))
+  private checkVisibility(): void {
+    if (!this.hosted?.staysMoreVisible) return;
+    const { url, visibility } = this.hosted.now;
+    const problem = printable(`${url} is ${visibility}, and the archived repository was not known to be`);
+    if (this.isChosen && (this.isOriginal || !this.isInPlace))
       return this.request.report?.({ kind: "warning", message: problem });
-    throw new PackvaultError("usage", problem, {
-      remedy: this.isInPlace ? this.otherNameRemedy : "Make it private, or add --force, which does that.",
-    });
+    const hide = "Make it private, or add --force, which does that.";
+    const remedy = this.isOriginal
+      ? `${hide} To push all the same, restore it by itself.`
+      : this.isInPlace
+        ? this.otherNameRemedy
+        : hide;
+    throw new PackvaultError("usage", problem, { remedy });
   }
 
   private get otherNameRemedy(): string {

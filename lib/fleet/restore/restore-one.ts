@@ -2,6 +2,7 @@
 import type { ArchiveName } from "../../archive/log/location.ts";
 import { withOpenArchive } from "../../archive/open/open-archive.ts";
 import { selectForPush } from "../../archive/restore/push/select.ts";
+import { pastUnfinishedCopy } from "../../archive/restore/recreation.ts";
 import { withSnapshot } from "../../archive/restore/snapshot.ts";
 import { profileAt } from "../../archive/snapshots/profiles.ts";
 import type { Settings } from "../config/settings.ts";
@@ -18,8 +19,11 @@ export async function restoreRepository(
   settings: Settings,
   request: RestoreRequest,
 ): Promise<RestoredRepository & { createdOwners: string[] }> {
-  const source = await sourceOf(name, request);
-  const destination = await openDestination(url, true, settings, request);
+  const source = await sourceOf(
+    request.at === undefined ? await pastUnfinishedCopy(request.store, name) : name,
+    request,
+  );
+  const destination = await openDestination(url, true, settings, { ...request, source: source.profile.url });
   try {
     const isWiki = isWikiUrl(destination.address.url);
     const restore = new RepositoryRestore(
@@ -53,7 +57,7 @@ function sourceOf(name: ArchiveName, request: RestoreRequest): Promise<Source> {
       const { number: snapshot } = (await selectForPush(archive, opened, request)).snapshot;
       const profile = await profileAt(
         archive,
-        at === undefined ? undefined : snapshot,
+        at === undefined && snapshot === opened.number ? undefined : snapshot,
         at instanceof Date ? at : undefined,
       );
       const { key, format: objectFormat, state } = archive;

@@ -15,6 +15,7 @@ import { pathOf } from "./host.ts";
 import { placeAll } from "./place.ts";
 import { isWhole, RepositoryRestore } from "./repository.ts";
 import { repositoryOfWiki, type RestoreRequest } from "./request.ts";
+import { isMoreVisible } from "./settings.ts";
 
 export interface RestoreOwnerOptions extends Omit<RestoreRequest, "refs"> {
   /** How many repositories at once. Default: 4. */
@@ -43,17 +44,15 @@ export async function restoreOwner(
     });
   }
   const fleet = await fleetAt(under, request);
-  const members = fleet.members.filter(({ isSuperseded }) => !isSuperseded);
-  const superseded = fleet.members
-    .filter(({ isSuperseded }) => isSuperseded)
-    .map(({ profile, location }) => ({
-      repository: profile.url,
-      location,
-      reason: profile.movedTo
-        ? `it was renamed to ${profile.movedTo}`
-        : `a later repository has its name. To bring it back too: packvault restore ${shellQuoted(location)} --push <url>`,
-    }));
-  const destination = await openDestination(url, false, settings, request);
+  const members = fleet.members.filter((member) => !whyLeftOut(member));
+  const passedOver = fleet.members.flatMap((member) => {
+    const reason = whyLeftOut(member);
+    return reason ? [{ repository: member.profile.url, location: member.location, reason }] : [];
+  });
+  const destination = await openDestination(url, false, settings, {
+    ...request,
+    source: fleet.members[0]?.profile.url,
+  });
   try {
     const wikis = new Map(members.flatMap((member) => (member.parent ? [[member.parent, member]] : [])));
     const { placed, failed } = placeAll(
@@ -73,11 +72,22 @@ export async function restoreOwner(
       createdOwners: destination.host?.createdOwners ?? [],
       restored: parts.flatMap(({ restored }) => restored),
       failed: [...fleet.failed, ...failed, ...parts.flatMap((part) => part.failed)],
-      leftOut: [...fleet.leftOut, ...superseded],
+      leftOut: [...fleet.leftOut, ...passedOver],
     };
   } finally {
     destination.host?.close();
   }
+}
+
+/** Says why a member is not pushed, as a clause that can follow "because". Returns undefined if it is. */
+function whyLeftOut({ profile, location, parent, isSuperseded }: Member): string | undefined {
+  if (profile.movedTo) return `it was renamed to ${profile.movedTo}`;
+  const alone = `To restore it all the same: packvault restore ${shellQuoted(location)} --push <url>`;
+  if (isSuperseded) return `another repository of that name is restored. ${alone}`;
+  // A wiki that was turned off may hold what the repository's readers must not see.
+  const wasTurnedOff =
+    parent && profile.gone && (!parent.profile.gone || isMoreVisible(parent.profile, profile));
+  return wasTurnedOff ? `it was deleted or turned off. ${alone}` : undefined;
 }
 
 /**

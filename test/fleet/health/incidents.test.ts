@@ -123,7 +123,8 @@ test("a log that cannot be read is named, and the others are listed", async () =
 
 test("the status of one repository says nothing of the others", async () => {
   const fleet = await fleetOn();
-  const [, web] = ["api", "web", "docs"].map((name) => fleet.forge.create(`acme/${name}`));
+  const [api, web] = ["api", "web", "docs"].map((name) => fleet.forge.create(`acme/${name}`));
+  fleet.forge.startWiki(api);
   await fleet.sync();
   web.git.commit({ parents: [] });
   await fleet.sync();
@@ -134,7 +135,10 @@ test("the status of one repository says nothing of the others", async () => {
   });
   expect(await fleetStatus(settings, { ...fleet.options, isNarrowed: true })).toMatchObject({
     ok: true,
-    repositories: [{ repository: fleet.forge.url("acme/api"), state: "current" }],
+    repositories: ["acme/api", "acme/api.wiki"].map((path) => ({
+      repository: fleet.forge.url(path),
+      state: "current",
+    })),
     incidents: [],
   });
 });

@@ -133,7 +133,7 @@ test("a repository that is more visible, or has another history, is left alone",
   await fleet.sync();
   const theirs = [github.create("neu/api", { visibility: "public" }), github.create("neu/web")];
   expect((await push(fleet, `${github.origin}/neu`)).failed.map(({ error }) => error)).toEqual([
-    failure("usage", "is public, and the archived repository was less visible"),
+    failure("usage", "is public, and the archived repository was not known to be"),
     failure("usage", "add --force"),
   ]);
   expect(writesOn(github)).toEqual([]);
@@ -226,6 +226,118 @@ describe("in place", () => {
       restored: [{}, { updates: [{ status: "rewritten" }] }, { updates: [], extraRefs: ["refs/heads/main"] }],
     });
     expect(writesOn(fleet.forge)).toEqual([]);
+  });
+
+  test.each(["an owner", "one repository"])(
+    "the restore of %s finishes, though a sync has archived its first half",
+    async (what) => {
+      const fleet = await fleetOn();
+      const { forge } = fleet;
+      const api = forge.create("acme/api");
+      api.git.commit({ ref: "refs/heads/dev" });
+      forge.create("acme/web");
+      await fleet.sync();
+      forge.delete(api);
+      await fleet.sync();
+      const url = forge.url("acme/api");
+      const restore = async () =>
+        what === "an owner"
+          ? push(fleet, `${forge.origin}/acme`)
+          : restoreRepository(url, url, await writing(fleet), fleet.options);
+      forge.intercept = ({ body }) => (body.includes(" refs/heads/dev") ? { status: 400 } : undefined);
+      await restore();
+      forge.intercept = undefined;
+      await fleet.sync();
+      expect(refsOf(forge.find("acme/api").git.dir).refs).toHaveLength(1);
+      expect((await fleet.status()).incidents).toMatchObject([{ kind: "vanished" }]);
+
+      await restore();
+      expectCopy(forge.find("acme/api").git, api.git);
+      await fleet.sync();
+      expect((await fleet.status()).incidents).toEqual([]);
+    },
+  );
+
+  test("a rollback that was given up is not taken up again over newer work", async () => {
+    const fleet = await fleetOn();
+    const api = fleet.forge.create("acme/api");
+    await fleet.sync();
+    api.git.commit({ parents: [] });
+    api.git.git("config", "receive.denyNonFastForwards", "true");
+    const owner = `${fleet.forge.origin}/acme`;
+    expect((await push(fleet, owner, { force: true })).restored[0].updates).toMatchObject([
+      { status: "refused" },
+    ]);
+    api.git.git("config", "receive.denyNonFastForwards", "false");
+    const newer = api.git.commit();
+    await fleet.sync();
+    expect((await push(fleet, owner, { force: true })).failed[0].error).toEqual(
+      failure("usage", "has changed since"),
+    );
+    expect((await push(fleet, owner, { force: true, at: await moment() })).failed).toEqual([]);
+    expect((await push(fleet, owner, { force: true })).failed).toEqual([]);
+    expect(api.git.git("rev-parse", "main")).toBe(newer);
+  });
+
+  test("what was private stays out of a repository that has been published", async () => {
+    const fleet = await fleetOn();
+    const { forge } = fleet;
+    const api = forge.create("acme/api");
+    api.git.commit({ ref: "refs/heads/internal" });
+    forge.startWiki(api);
+    await fleet.sync();
+    const at = await moment();
+    api.git.git("branch", "-D", "internal");
+    Object.assign(api, { wiki: undefined, visibility: "public" });
+    await fleet.sync();
+    const owner = `${forge.origin}/acme`;
+    expect(await push(fleet, owner)).toMatchObject({
+      failed: [],
+      leftOut: [{ repository: forge.url("acme/api.wiki") }],
+    });
+    expect((await push(fleet, owner, { at })).failed[0].error).toEqual(
+      failure("usage", "restore it by itself"),
+    );
+    expect(writesOn(forge)).toEqual([]);
+
+    const url = forge.url("acme/api");
+    await restoreRepository(url, url, await writing(fleet), { ...fleet.options, refs: ["internal"] });
+    expect(fleet.warnings.at(-1)).toContain("is public, and the archived repository was not known to be");
+  });
+
+  test("an archive of unknown visibility does not fill the public repository that took its name", async () => {
+    const fleet = await fleetOn();
+    const { forge } = fleet;
+    const old = forge.create("acme/api");
+    const credentials = async () => ({ username: "u", password: forge.reader });
+    await archive(forge.url("acme/api"), { ...fleet.options, credentials });
+    const at = await moment();
+    forge.delete(old);
+    const createdAt = new Date(Date.now() + 2000).toISOString();
+    forge
+      .create("acme/api", { visibility: "public", createdAt })
+      .git.git("update-ref", "-d", "refs/heads/main");
+    await fleet.sync();
+    expect((await push(fleet, `${forge.origin}/acme`, { at })).failed[0].error).toEqual(
+      failure("usage", "Another repository has this name"),
+    );
+    expect(writesOn(forge)).toEqual([]);
+  });
+
+  test("a branch goes back to its repository, also when that is named as it once was", async () => {
+    const fleet = await fleetOn();
+    const api = fleet.forge.create("acme/api");
+    api.git.git("branch", "fix");
+    await fleet.sync();
+    fleet.forge.rename(api, "acme/core");
+    await fleet.sync();
+    api.git.commit();
+    await fleet.sync();
+    api.git.git("branch", "-D", "fix");
+    await fleet.sync();
+    const url = fleet.forge.url("acme/api");
+    await restoreRepository(url, url, await writing(fleet), { ...fleet.options, refs: ["fix"] });
+    expect([fleet.forge.repositories.length, refsOf(api.git.dir).refs.length]).toEqual([1, 2]);
   });
 
   test("a project that GitLab is about to delete comes back under its own name", async () => {

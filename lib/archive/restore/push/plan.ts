@@ -53,11 +53,13 @@ export async function planPush(context: PushContext): Promise<PushPlan> {
   const differing = compared.filter(({ status }) => status === "rewritten");
   const branches = new Map([...destination.refs].filter(([ref]) => isBranch(ref)));
   const snapshotTips = new Set(tipsOf(selection.snapshot.view));
+  // A copy of the latest snapshot is this repository too, even if that was rewritten from its first commit.
+  const latestTips = new Set(tipsOf(archive.state));
   const isInDoubt =
     options.requireRelated === true &&
     snapshotTips.size > 0 &&
     branches.size > 0 &&
-    ![...branches.values()].some((id) => snapshotTips.has(id));
+    ![...branches.values()].some((id) => snapshotTips.has(id) || latestTips.has(id));
   const sendsPack = !options.dryRun && compared.some(isPending);
   if (differing.length === 0 && !isInDoubt && !sendsPack) return { updates: compared };
 

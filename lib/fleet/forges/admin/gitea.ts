@@ -22,7 +22,9 @@ export const giteaAdmin: ForgeAdmin = {
     const name = encodeURIComponent(nameOf(owner));
     const organisation = await api.get(`/orgs/${name}`).catch(ignoreNotFound);
     const found = organisation ?? (await api.get(`/users/${name}`).catch(ignoreNotFound));
-    if (!found) return undefined;
+    // The name of an owner that was renamed redirects.
+    const given = textAt(found, "username") ?? nameOf(owner);
+    if (!found || given.toLowerCase() !== nameOf(owner).toLowerCase()) return undefined;
     return {
       isUser: !organisation,
       isPublic: !/^(limited|private)$/.test(textAt(found, "visibility") ?? ""),

@@ -15,7 +15,9 @@ export const gitlabAdmin: ForgeAdmin = {
     const path = namespace(api, owner);
     const group = await api.get(`/groups/${path}`).catch(ignoreNotFound);
     const found = group ?? (await api.get(`/namespaces/${path}`).catch(ignoreNotFound));
-    if (!found) return undefined;
+    // The path of a group that was renamed may still answer.
+    const given = textAt(found, "full_path") ?? decodeURIComponent(path);
+    if (!found || given.toLowerCase() !== decodeURIComponent(path).toLowerCase()) return undefined;
     return {
       id: valueAt(found, "id"),
       isUser: !group,

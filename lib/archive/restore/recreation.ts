@@ -1,0 +1,44 @@
+/**
+ * Keeps track of a deleted repository that a restore is creating again. The new repository has a new id, so a run gives
+ * it an archive of its own, even while it is half filled. That archive must not pass for the restored repository.
+ */
+import { dayMs, hourMs } from "../../base/quantities.ts";
+import { isBranchOrTag } from "../../git/ref-name.ts";
+import type { Store } from "../../store/store.ts";
+import { ignoreDamage } from "../log/document.ts";
+import { archiveKey, type ArchiveName } from "../log/location.ts";
+import { loadState } from "../log/manifest.ts";
+import { readHolders } from "../log/names.ts";
+import { readStatus, StatusFile } from "../log/status-file.ts";
+
+/** Notes in the deleted repository's `status.json` that its restore has begun, or with `false` that it is complete. */
+export async function markRecreation(store: Store, key: string, isUnderWay: boolean): Promise<void> {
+  const file = new StatusFile(store.at(key));
+  if (!isUnderWay && (await file.read()).recreatedAt === undefined) return;
+  await file.update(() => ({ recreatedAt: isUnderWay ? new Date().toISOString() : undefined }));
+}
+
+/** Whether the archive `successor` is of an unfinished restore of the archive `deleted`, and of nothing more. */
+export async function isUnfinishedCopy(store: Store, deleted: string, successor: string): Promise<boolean> {
+  const startedMs = Date.parse((await readStatus(store, { key: deleted }))?.recreatedAt ?? "");
+  if (!startedMs) return false;
+  const [old, copy] = await Promise.all(
+    [deleted, successor].map(async (key) => (await loadState(store.at(key)).catch(ignoreDamage))?.state),
+  );
+  // The hour allows for the forge's clock, and for a wait on its rate limit.
+  if (!old || !copy || !(Math.abs(Date.parse(copy.profile?.createdAt ?? "") - startedMs) < hourMs))
+    return false;
+  // After a day, a repository with refs of its own is in use, even if the restore never finished.
+  const isOwn = ([ref, { id }]: [string, { id: string }]): boolean =>
+    isBranchOrTag(ref) && old.refs.get(ref)?.id !== id;
+  return Date.now() - startedMs < dayMs || ![...copy.refs].some(isOwn);
+}
+
+/** Returns `name`, or the deleted repository's archive if the one that has the name is its unfinished copy. */
+export async function pastUnfinishedCopy(store: Store, name: ArchiveName): Promise<ArchiveName> {
+  if (typeof name === "object" && "key" in name) return name;
+  const [deleted, successor] = (await readHolders(store, archiveKey(name))).slice(-2);
+  const isUnfinished =
+    deleted && successor && (await isUnfinishedCopy(store, deleted.archive, successor.archive));
+  return isUnfinished ? { key: deleted.archive } : name;
+}
