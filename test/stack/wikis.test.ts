@@ -1,4 +1,4 @@
-import { writeFileSync } from "node:fs";
+import { rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { startGitea } from "../../infra/local/gitea.ts";
 import { restore } from "../../lib/archive/restore.ts";
@@ -33,17 +33,16 @@ test("the wiki of a repository that is made again without one is gone, until it 
   await gitea.api("DELETE", "repos/acme/api");
   await createRepository(gitea, "acme/api", { auto_init: true });
 
-  const events = [];
-  const report = ({ kind, message }) =>
-    kind === "warning" && message.startsWith(wiki) && events.push(message);
+  const warnings = [];
+  const report = ({ kind, message }) => kind === "warning" && warnings.push(message);
   for (let runs = 0; runs < 2; runs++) {
     expect(await sync(settings, { ...options, report })).toMatchObject({
       status: "ok",
       counts: { absent: 1 },
     });
   }
-  expect(events).toEqual([expect.stringContaining("this wiki is passed over: it no longer exists")]);
-  expect(await fleetStatus(settings, options)).toMatchObject({ ok: true, counts: { current: 1, gone: 1 } });
+  expect(warnings).toEqual([expect.stringContaining("acme/api.git: its source no longer lists it")]);
+  expect(await fleetStatus(settings, options)).toMatchObject({ ok: true, counts: { current: 1, gone: 2 } });
   const restored = join(tempDir(), "wiki.git");
   await restore(wiki, restored, options);
   fsck(restored);
@@ -52,6 +51,22 @@ test("the wiki of a repository that is made again without one is gone, until it 
   await writePage("acme/api");
   expect((await sync(settings, options)).counts).toMatchObject({ absent: 0, failed: 0 });
   expect(await fleetStatus(settings, options)).toMatchObject({ ok: true, counts: { current: 2 } });
+});
+
+test("a wiki that is deleted by itself gets one warning, and is recorded as gone", async () => {
+  const { settings, options } = await ownerWithWiki("labs");
+  await sync(settings, options);
+  rmSync(join(dir, "data/gitea-repositories/labs/api.wiki.git"), { recursive: true });
+  const warnings = [];
+  const report = ({ kind, message }) => kind === "warning" && warnings.push(message);
+  for (let runs = 0; runs < 2; runs++)
+    expect((await sync(settings, { ...options, report })).status).toBe("ok");
+  expect(warnings).toEqual([expect.stringContaining("this wiki is passed over: it no longer exists")]);
+  expect(await fleetStatus(settings, options)).toMatchObject({
+    ok: true,
+    counts: { current: 1, gone: 1 },
+    incidents: [{ kind: "vanished", undo: expect.stringContaining("api.wiki.git --push") }],
+  });
 });
 
 test("a wiki that Gitea has and cannot read is a failure", async () => {

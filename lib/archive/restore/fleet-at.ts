@@ -32,6 +32,8 @@ export interface Member {
   snapshot?: number;
   /** Whether its forge has since been seen to lack it. */
   hasGone?: boolean;
+  /** Whether it has never had a ref. */
+  isEmpty: boolean;
   /** For a wiki: its repository, if that is a member too. */
   parent?: Member;
   /** Another repository has its name, or continues its history. If the name is taken, `name` has a suffix. */
@@ -132,6 +134,7 @@ async function memberOf(archive: OpenArchive, at: Date | undefined): Promise<Mem
     name,
     profile,
     objectFormat: archive.format,
+    isEmpty: archive.state.packs.length === 0,
     hasGone: archive.state.profile?.gone,
     snapshot: snapshot ?? archive.state.snapshot?.number,
     isSuperseded: Boolean(profile.movedTo),

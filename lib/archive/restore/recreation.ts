@@ -9,6 +9,7 @@ import { ignoreDamage } from "../log/document.ts";
 import { archiveKey, type ArchiveName } from "../log/location.ts";
 import { loadState } from "../log/manifest.ts";
 import { readHolders } from "../log/names.ts";
+import type { State } from "../log/state.ts";
 import { readStatus, StatusFile } from "../log/status-file.ts";
 
 /** Notes in the deleted repository's `status.json` that its restore has begun, or with `false` that it is complete. */
@@ -41,4 +42,22 @@ export async function pastUnfinishedCopy(store: Store, name: ArchiveName): Promi
   const isUnfinished =
     deleted && successor && (await isUnfinishedCopy(store, deleted.archive, successor.archive));
   return isUnfinished ? { key: deleted.archive } : name;
+}
+
+/**
+ * For an archive that has never had a ref: returns the archive that had its name before, if that has any. Someone who
+ * creates a deleted repository again by hand, to push to it, leaves such a pair.
+ */
+export async function formerWithRefs(
+  store: Store,
+  key: string,
+  { packs, repository }: State,
+): Promise<{ key: string; snapshot: number } | undefined> {
+  if (packs.length > 0 || !repository) return undefined;
+  const [former, holder] =
+    (await readHolders(store, archiveKey(repository)).catch(ignoreDamage))?.slice(-2) ?? [];
+  if (!former || holder?.archive !== key) return undefined;
+  const state = (await loadState(store.at(former.archive)).catch(ignoreDamage))?.state;
+  const hasRefs = state?.profile?.gone && state.snapshot && state.refs.size > 0;
+  return hasRefs ? { key: former.archive, snapshot: state.snapshot!.number } : undefined;
 }

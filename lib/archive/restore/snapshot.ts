@@ -1,6 +1,6 @@
 /** What every kind of restore does with its snapshot: opens it, checks its refs and objects, and reports on it. */
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import { count } from "../../base/text.ts";
+import { count, printable } from "../../base/text.ts";
 import type { Oid } from "../../git/object-id.ts";
 import type { RefName } from "../../git/ref-name.ts";
 import type { LocalObjects } from "../../pack/read/local-objects.ts";
@@ -12,6 +12,7 @@ import type { RestoreResult } from "../open/results.ts";
 import { keptSnapshots } from "../snapshots/kept-snapshots.ts";
 import { type OpenSnapshot, openSnapshot } from "../snapshots/open-snapshot.ts";
 import type { RestoredLfs } from "./lfs.ts";
+import { formerWithRefs } from "./recreation.ts";
 
 /** What a restore wrote of a snapshot. */
 export interface WrittenSnapshot {
@@ -68,14 +69,22 @@ export async function warnIfEmpty(archive: OpenArchive, snapshot: OpenSnapshot):
 
 /**
  * Says which snapshot to restore in place of an empty one: the last before it with a ref that `counts`, or else the
- * first after it. Returns undefined if the source has never had such a ref.
+ * first after it. Returns undefined if neither the source nor an earlier one of its name has had such a ref.
  */
 export async function adviceForEmpty(
   archive: OpenArchive,
   empty: OpenSnapshot,
   counts: (ref: RefName) => boolean = () => true,
 ): Promise<string | undefined> {
-  const { keptFrom, lost } = archive.state;
+  const {
+    key,
+    state,
+    options: { store },
+  } = archive;
+  const former = await formerWithRefs(store, key, state);
+  if (former)
+    return `A deleted repository had this name: restore ${printable(store.at(former.key).location)}, or push it with --at ${former.snapshot}.`;
+  const { keptFrom, lost } = state;
   let isAllKnown = keptFrom <= 1;
   let later: string | undefined;
   for await (const { number, time, view, isUndated } of keptSnapshots(archive)) {

@@ -1,10 +1,14 @@
 /** `packvault restore <repository> --push <url>`: restores one repository, or one wiki, to a remote. */
+import { ignoreDamage } from "../../archive/log/document.ts";
 import type { ArchiveName } from "../../archive/log/location.ts";
+import { loadState } from "../../archive/log/manifest.ts";
+import { findArchive } from "../../archive/log/names.ts";
 import { withOpenArchive } from "../../archive/open/open-archive.ts";
 import { selectForPush } from "../../archive/restore/push/select.ts";
-import { pastUnfinishedCopy } from "../../archive/restore/recreation.ts";
+import { formerWithRefs, pastUnfinishedCopy } from "../../archive/restore/recreation.ts";
 import { withSnapshot } from "../../archive/restore/snapshot.ts";
 import { profileAt } from "../../archive/snapshots/profiles.ts";
+import { printable } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
 import { isWikiUrl } from "../forges/forge.ts";
 import type { RestoredRepository } from "../messages/restore.ts";
@@ -19,10 +23,7 @@ export async function restoreRepository(
   settings: Settings,
   request: RestoreRequest,
 ): Promise<RestoredRepository & { createdOwners: string[] }> {
-  const source = await sourceOf(
-    request.at === undefined ? await pastUnfinishedCopy(request.store, name) : name,
-    request,
-  );
+  const source = await sourceOf(await archiveMeant(name, request), request);
   const destination = await openDestination(url, true, settings, { ...request, source: source.profile.url });
   try {
     const isWiki = isWikiUrl(destination.address.url);
@@ -46,6 +47,21 @@ export async function restoreRepository(
   } finally {
     destination.host?.close();
   }
+}
+
+/** Returns a deleted repository's archive, where the one that has its name now is empty or a part of its restore. */
+async function archiveMeant(name: ArchiveName, { store, at, report }: RestoreRequest): Promise<ArchiveName> {
+  if (at === undefined) return pastUnfinishedCopy(store, name);
+  if (at instanceof Date || (typeof name === "object" && "key" in name)) return name;
+  const key = await findArchive(store, name);
+  const state = (await loadState(store.at(key)).catch(ignoreDamage))?.state;
+  const former = state && (await formerWithRefs(store, key, state));
+  if (!former) return name;
+  report?.({
+    kind: "notice",
+    message: `Using ${printable(store.at(former.key).location)}, the deleted repository of this name`,
+  });
+  return { key: former.key };
 }
 
 /** Opens the archive first, so that a wrong name, time or ref creates nothing on the forge. */

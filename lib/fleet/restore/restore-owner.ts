@@ -1,4 +1,5 @@
 /** `packvault restore --all <owner> --push <owner>`: restores an owner's repositories and wikis to a forge. */
+import { archiveKey } from "../../archive/log/location.ts";
 import { visibilities } from "../../archive/log/profile.ts";
 import { fleetAt, type Member } from "../../archive/restore/fleet-at.ts";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
@@ -45,8 +46,9 @@ export async function restoreOwner(
   }
   const fleet = await fleetAt(under, request);
   const members = fleet.members.filter((member) => !whyLeftOut(member));
+  const displaced = displacedByEmpty(fleet.members);
   const passedOver = fleet.members.flatMap((member) => {
-    const reason = whyLeftOut(member);
+    const reason = !displaced.some(({ location }) => location === member.location) && whyLeftOut(member);
     return reason ? [{ repository: member.profile.url, location: member.location, reason }] : [];
   });
   const destination = await openDestination(url, false, settings, {
@@ -71,12 +73,34 @@ export async function restoreOwner(
       ...(request.dryRun && { dryRun: true }),
       createdOwners: destination.host?.createdOwners ?? [],
       restored: parts.flatMap(({ restored }) => restored),
-      failed: [...fleet.failed, ...failed, ...parts.flatMap((part) => part.failed)],
+      failed: [...fleet.failed, ...displaced, ...failed, ...parts.flatMap((part) => part.failed)],
       leftOut: [...fleet.leftOut, ...passedOver],
     };
   } finally {
     destination.host?.close();
   }
+}
+
+/** Fails each deleted repository whose name has passed to an empty one, which may have been made to restore it into. */
+function displacedByEmpty(members: Member[]): RestoreOwnerResult["failed"] {
+  const empty = new Set(
+    members
+      .filter(({ isEmpty, isSuperseded }) => isEmpty && !isSuperseded)
+      .map(({ profile }) => archiveKey(profile.url)),
+  );
+  return members
+    .filter(
+      ({ isSuperseded, isEmpty, parent, profile }) =>
+        isSuperseded && !isEmpty && !parent && empty.has(archiveKey(profile.url)),
+    )
+    .map(({ profile, location }) => {
+      const remedy =
+        "To restore it into that one, give --at a time before it was deleted. packvault log --all shows when.";
+      const error = new PackvaultError("usage", "it was deleted, and an empty repository has its name now", {
+        remedy,
+      });
+      return { repository: profile.url, location, error: failureOf(error) };
+    });
 }
 
 /** Says why a member is not pushed, as a clause that can follow "because". Returns undefined if it is. */

@@ -258,6 +258,23 @@ describe("in place", () => {
     },
   );
 
+  test("an empty repository that was made to restore into does not pass for the deleted one", async () => {
+    const fleet = await fleetOn();
+    const api = fleet.forge.create("acme/api");
+    await fleet.sync();
+    const at = await moment();
+    fleet.forge.delete(api);
+    const { git } = fleet.forge.create("acme/api");
+    git.git("update-ref", "-d", "refs/heads/main");
+    await fleet.sync();
+    const owner = `${fleet.forge.origin}/acme`;
+    expect((await push(fleet, owner)).failed).toMatchObject([
+      { error: failure("usage", "an empty repository has its name") },
+    ]);
+    expect((await push(fleet, owner, { at })).failed).toEqual([]);
+    expectCopy(git, api.git);
+  });
+
   test("a rollback that was given up is not taken up again over newer work", async () => {
     const fleet = await fleetOn();
     const api = fleet.forge.create("acme/api");
