@@ -27,7 +27,7 @@ export function openLosses(
 ): OpenLoss[] {
   const all = withRefCounts([...snapshots, ...earlier], [...state.refs.keys()].filter(isBranchOrTag).length);
   const recent = all.slice(0, snapshots.length).reverse();
-  const open = stillOpen(recent, new Set(rolledBack));
+  const open = stillOpen(recent, rolledBack);
   const context = {
     defaultBranches: new Set(branchesOf(state.head, ...all.map(({ head }) => head))),
     isShallow: state.shallow.length > 0,
@@ -55,18 +55,25 @@ export function openLosses(
  * Returns the changes that lost history, less those whose ref later went back to the id that it lost, or was moved by a
  * restore. Such a move is a rollback, and no loss itself. `snapshots` are oldest first.
  */
-function stillOpen(snapshots: readonly Snapshot[], rolledBack: ReadonlySet<string>): Set<RefChange> {
+function stillOpen(snapshots: readonly Snapshot[], rolledBack: readonly string[]): Set<RefChange> {
   const byRef = new Map<RefName, RefChange[]>();
-  for (const change of snapshots.flatMap(({ changes }) => changes).filter(({ ref }) => isBranchOrTag(ref))) {
-    const losses = byRef.get(change.ref) ?? [];
-    const undone = rolledBack.has(`${change.old} ${change.new}`)
-      ? 0
-      : losses.findIndex(({ old }) => old === change.new);
-    // A push that is reported late can be listed twice.
-    const isRepeat = losses.some(({ old, new: id }) => old === change.old && id === change.new);
-    if (change.new && undone >= 0) losses.length = undone;
-    else if (dropsHistory(change) && !isRepeat) losses.push(change);
-    byRef.set(change.ref, losses);
+  const [seen, rollbacks] = [new Set<string>(), new Set<string>()];
+  for (const { changes, outOfOrder } of snapshots) {
+    for (const change of changes.filter(({ ref }) => isBranchOrTag(ref))) {
+      const ids = `${change.old} ${change.new}`;
+      const move = `${change.ref} ${ids}`;
+      const losses = byRef.get(change.ref) ?? [];
+      const undone = rolledBack.includes(ids) ? 0 : losses.findIndex(({ old }) => old === change.new);
+      // A push that is reported late can be listed twice, be it a loss or a rollback.
+      if (outOfOrder && seen.has(move)) continue;
+      const isRepeat = rollbacks.has(move) || losses.some(({ old, new: id }) => `${old} ${id}` === ids);
+      seen.add(move);
+      if (change.new && undone >= 0) {
+        losses.length = undone;
+        rollbacks.add(move);
+      } else if (dropsHistory(change) && !isRepeat) losses.push(change);
+      byRef.set(change.ref, losses);
+    }
   }
   return new Set([...byRef.values()].flat());
 }
