@@ -36,3 +36,25 @@ test("an owner typed in another case is restored, and a repository made again ge
   fsck(clone);
   expect(refsOf(clone)).toEqual(refsOf(source.dir));
 });
+
+test("an organisation that was renamed is created again, though its old name redirects", async () => {
+  await gitea.api("POST", "orgs", { username: "ours" });
+  const repository = await createRepository(gitea, "ours/api");
+  const source = new TestRepository();
+  source.commit();
+  source.git("push", "--mirror", withToken(gitea, repository));
+  const owner = `${gitea.origin}/ours`;
+  const cli = new Cli({ PACKVAULT_SOURCES: owner, PACKVAULT_TOKEN: gitea.token });
+  await cli.ok(["sync"]);
+
+  await gitea.api("POST", "orgs/ours/rename", { new_name: "pay-up" });
+  expect(await cli.json(["restore", "--all", owner, "--push", owner])).toMatchObject({
+    createdOwners: [owner],
+    restored: [{ created: true }],
+  });
+  expect(await gitea.api("GET", "repos/ours/api")).toMatchObject({ full_name: "ours/api", private: true });
+  const clone = tempDir();
+  source.git("clone", "--mirror", withToken(gitea, repository), clone);
+  fsck(clone);
+  expect(refsOf(clone)).toEqual(refsOf(source.dir));
+});
