@@ -1,7 +1,7 @@
 /** The `history` operation, behind `packvault log`: lists an archive's snapshots. */
 import { matchesRef } from "../git/refspec.ts";
 import { ignoreDamage } from "./log/document.ts";
-import { archiveKey, type ArchiveName } from "./log/location.ts";
+import { archiveKey, type ArchiveName, isGivenByKey } from "./log/location.ts";
 import { readHolders } from "./log/names.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { LogOptions } from "./open/options.ts";
@@ -30,7 +30,7 @@ async function earlierHolders(
   { key, options: { store } }: OpenArchive,
   name: ArchiveName,
 ): Promise<string[]> {
-  if (typeof name === "object" && "key" in name) return [];
+  if (isGivenByKey(name)) return [];
   const holders = (await readHolders(store, archiveKey(name)).catch(ignoreDamage)) ?? [];
   const others = new Set(holders.map(({ archive }) => archive).filter((other) => other !== key));
   return [...others].map((other) => store.at(other).location);

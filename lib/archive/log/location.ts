@@ -3,14 +3,20 @@ import { PackvaultError } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { parseRepository, type Repository } from "../../remote/repository.ts";
+import { isKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
 
 /** A repository, or an archive's key as `listArchives` gives it. */
 export type ArchiveName = string | Repository | { key: string };
 
+/** Whether a name is an archive's key, which stands for itself, and not a repository. */
+export function isGivenByKey(name: ArchiveName): name is { key: string } {
+  return typeof name === "object" && "key" in name;
+}
+
 /** Returns an archive's prefix: `<host>[_<port>]/<path>.git`. No other segment ends in `.git`, so archives never nest. */
 export function archiveKey(name: ArchiveName): string {
-  if (typeof name === "object" && "key" in name) return name.key;
+  if (isGivenByKey(name)) return name.key;
   const repository = typeof name === "string" ? parseRepository(name) : name;
   const segments = [...repository.segments];
   const inWorkTree = segments.at(-1) === ".git";
@@ -25,6 +31,26 @@ export function archiveKey(name: ArchiveName): string {
   const isWorkTree = repository.transport === "local" && (inWorkTree || !last.endsWith(".git"));
   const leaf = isWorkTree ? `${percentEncode(last)}%2F` : percentEncode(last.replace(/\.git$/, "")) || "%2F";
   return [hostFolder(repository), ...segments.map(escapeFolder), `${leaf}.git`].join("/");
+}
+
+/** Whether text that was read from a file or a message is safe to use as an archive's key. */
+export function isArchiveKey(text: string): boolean {
+  return isKey(text) && text.endsWith(".git");
+}
+
+/** Returns the first folder of a repository's archive key, which names its server. */
+export function hostFolderOf(url: string): string {
+  return archiveKey(url).split("/")[0]!;
+}
+
+/** Returns the archive key of a repository's wiki, given the repository's. */
+export function wikiKeyOf(key: string): string {
+  return key.replace(/\.git$/, ".wiki.git");
+}
+
+/** Returns the archive key of the repository that a wiki belongs to, or undefined if `key` is not a wiki's. */
+export function parentOfWiki(key: string): string | undefined {
+  return key.endsWith(".wiki.git") ? key.replace(/\.wiki\.git$/, ".git") : undefined;
 }
 
 /** Returns the prefix that holds the archives of a host, an owner or a group. It ends in a slash. */

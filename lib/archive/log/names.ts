@@ -4,10 +4,9 @@
  */
 import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
-import { isKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
 import { nameFileKey } from "./keys.ts";
-import { archiveKey, type ArchiveName } from "./location.ts";
+import { archiveKey, type ArchiveName, isArchiveKey, isGivenByKey } from "./location.ts";
 
 /** An archive whose repository has had a name. */
 export interface Holder {
@@ -23,7 +22,7 @@ const maxRaces = 30;
 /** Returns the key of the archive that has a name now, or that had it at the time `at`. A key stands for itself. */
 export async function findArchive(store: Store, name: ArchiveName, at?: number | Date): Promise<string> {
   const key = archiveKey(name);
-  if (typeof name === "object" && "key" in name) return key;
+  if (isGivenByKey(name)) return key;
   return holderAt(await readHolders(store, key), at) ?? key;
 }
 
@@ -76,8 +75,7 @@ export async function addHolder(
 function decode(data: Buffer, key: string): Holder[] | undefined {
   try {
     const { name, archives } = JSON.parse(data.toString()) as { name: string; archives: Holder[] };
-    if (archives.length === 0 || !archives.every(({ archive }) => isKey(archive) && archive.endsWith(".git")))
-      return undefined;
+    if (archives.length === 0 || !archives.every(({ archive }) => isArchiveKey(archive))) return undefined;
     // A folder of the store, such as one owner's, may have been opened as a store of its own.
     const root = name.endsWith(`/${key}`) ? name.slice(0, -key.length) : "";
     return archives.map(({ archive, since }) => ({

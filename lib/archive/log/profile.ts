@@ -99,15 +99,25 @@ export function profileChange(base: State, profile: Profile | undefined, time: s
  * first `api@7-2.git` and so on. No URL gives such a key, since `@` is encoded.
  */
 export function keyWithId({ url, id = "" }: Profile, nth = 1): string {
-  const suffix = `@${id.replace(/\.wiki$/, "")}${nth > 1 ? `-${nth}` : ""}`;
-  return archiveKey(url).replace(/(\.wiki)?\.git$/, (ending) => suffix + ending);
+  return withIdSuffix(archiveKey(url), id, nth);
+}
+
+/** Puts `@<id>`, and for an `nth` above 1 `-<nth>`, before a key's `.git` or `.wiki.git`. */
+export function withIdSuffix(key: string, id: string, nth: number): string {
+  const suffix = `@${repositoryId(id)}${nth > 1 ? `-${nth}` : ""}`;
+  return key.replace(/(\.wiki)?\.git$/, (ending) => suffix + ending);
+}
+
+/** Returns the id that the forge knows, which for a wiki is its repository's. */
+export function repositoryId(id: string): string {
+  return id.replace(/\.wiki$/, "");
 }
 
 /** Returns the name that a project had before GitLab renamed it to await its deletion, or undefined for any other. */
 export function nameBeforeDeletion({ url, forge, id = "" }: Profile): string | undefined {
   const [, name, ownId, ending] =
     /^(.+)-(?:deletion_scheduled|deleted)-(\d+)((?:\.wiki)?(?:\.git)?)$/.exec(url) ?? [];
-  return forge === "gitlab" && ownId === id.replace(/\.wiki$/, "") ? name! + ending : undefined;
+  return forge === "gitlab" && ownId === repositoryId(id) ? name! + ending : undefined;
 }
 
 function withoutStamp({ entry, time, ...profile }: RecordedProfile): Profile {

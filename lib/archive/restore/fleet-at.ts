@@ -7,10 +7,10 @@ import type { ObjectFormat } from "../../git/object-id.ts";
 import type { Store } from "../../store/store.ts";
 import { ignoreDamage } from "../log/document.ts";
 import type { RecordedProfile } from "../log/format.ts";
-import { archiveKey } from "../log/location.ts";
+import { archiveKey, hostFolderOf, parentOfWiki, wikiKeyOf } from "../log/location.ts";
 import { requireEntry } from "../log/log.ts";
 import { holderAt } from "../log/names.ts";
-import { isSameRepository, nameBeforeDeletion } from "../log/profile.ts";
+import { isSameRepository, nameBeforeDeletion, withIdSuffix } from "../log/profile.ts";
 import { type OpenArchive, withOpenArchive } from "../open/open-archive.ts";
 import type { RestoreOptions } from "../open/options.ts";
 import type { LeftOut, RestoreAllResult } from "../open/results.ts";
@@ -206,26 +206,24 @@ function withUniqueNames(
   for (const wiki of members.filter(isWiki)) {
     const { id, url } = wiki.profile;
     const isOwn = ({ profile }: Member): boolean =>
-      isSameRepository({ ...profile, id }, wiki.profile) && hostOf(profile.url) === hostOf(url);
+      isSameRepository({ ...profile, id }, wiki.profile) && hostFolderOf(profile.url) === hostFolderOf(url);
     wiki.parent =
-      id === undefined ? byKey.get(wiki.key.replace(/\.wiki\.git$/, ".git")) : byId.get(id)?.find(isOwn);
-    if (wiki.parent) wiki.name = wiki.parent.name.replace(/\.git$/, ".wiki.git");
-    if (wiki.parent) wiki.isSuperseded ||= wiki.parent.isSuperseded;
-    // It must not pass for the wiki of another repository of that name.
-    else if (id !== undefined && names.has(wiki.name.replace(/\.wiki\.git$/, ".git"))) supersede(wiki, 0);
+      id === undefined ? byKey.get(parentOfWiki(wiki.key) ?? wiki.key) : byId.get(id)?.find(isOwn);
+    if (wiki.parent) {
+      wiki.name = wikiKeyOf(wiki.parent.name);
+      wiki.isSuperseded ||= wiki.parent.isSuperseded;
+    } else if (id !== undefined && names.has(parentOfWiki(wiki.name)!)) {
+      // It must not pass for the wiki of another repository of that name.
+      supersede(wiki, 0);
+    }
   }
   settle(members.filter(isWiki));
   return members;
 }
 
 function supersede(member: Member, nth: number): void {
-  const suffix = `@${member.profile.id?.replace(/\.wiki$/, "") ?? "earlier"}${nth > 0 ? `-${nth + 1}` : ""}`;
-  member.name = member.name.replace(/(\.wiki)?\.git$/, (ending) => suffix + ending);
+  member.name = withIdSuffix(member.name, member.profile.id ?? "earlier", nth + 1);
   member.isSuperseded = true;
-}
-
-function hostOf(url: string): string {
-  return archiveKey(url).split("/")[0]!;
 }
 
 function groupBy(members: Member[], keyOf: (member: Member) => string): Map<string, Member[]> {

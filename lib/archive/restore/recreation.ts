@@ -6,7 +6,7 @@ import { dayMs, hourMs } from "../../base/quantities.ts";
 import { isBranchOrTag } from "../../git/ref-name.ts";
 import type { Store } from "../../store/store.ts";
 import { ignoreDamage } from "../log/document.ts";
-import { archiveKey, type ArchiveName } from "../log/location.ts";
+import { archiveKey, type ArchiveName, isGivenByKey } from "../log/location.ts";
 import { loadState } from "../log/manifest.ts";
 import { readHolders } from "../log/names.ts";
 import type { State } from "../log/state.ts";
@@ -37,7 +37,7 @@ export async function isUnfinishedCopy(store: Store, deleted: string, successor:
 
 /** Returns `name`, or the deleted repository's archive if the one that has the name is its unfinished copy. */
 export async function pastUnfinishedCopy(store: Store, name: ArchiveName): Promise<ArchiveName> {
-  if (typeof name === "object" && "key" in name) return name;
+  if (isGivenByKey(name)) return name;
   const [deleted, successor] = (await readHolders(store, archiveKey(name))).slice(-2);
   const isUnfinished =
     deleted && successor && (await isUnfinishedCopy(store, deleted.archive, successor.archive));

@@ -5,7 +5,7 @@ import { printable } from "../../base/text.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
 import { nameFileKey } from "../log/keys.ts";
-import { archiveKey, listArchives, ownerPrefix } from "../log/location.ts";
+import { archiveKey, listArchives, ownerPrefix, wikiKeyOf } from "../log/location.ts";
 import { type Holder, readHolders } from "../log/names.ts";
 import type { CommonOptions } from "../open/options.ts";
 
@@ -70,7 +70,7 @@ async function namesUnder(
     }
     if (keys.length === 0) continue;
     if (!typed.endsWith(".git")) return { names: keys, folder };
-    const wikis = await Promise.all(keys.map((key) => archivesAt(store, key.replace(/\.git$/, ".wiki.git"))));
+    const wikis = await Promise.all(keys.map((key) => archivesAt(store, wikiKeyOf(key))));
     return { names: [...keys, ...wikis.flat()] };
   }
 

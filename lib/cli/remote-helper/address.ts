@@ -1,7 +1,7 @@
 /** Finds the archive and snapshot that a `packvault::` URL names, and records where, for later fetches. */
 import { existsSync } from "node:fs";
 import { isAbsolute, resolve } from "node:path";
-import type { ArchiveName } from "../../archive/log/location.ts";
+import { type ArchiveName, isGivenByKey } from "../../archive/log/location.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
 import { messageOf, PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
@@ -36,7 +36,7 @@ export async function resolveAddress(
   const { name, store } = await locate(target, root);
 
   let lasting = target;
-  if (typeof name === "object" && "key" in name) lasting = `${store.location}/${name.key}`;
+  if (isGivenByKey(name)) lasting = `${store.location}/${name.key}`;
   else if (typeof name === "object") lasting = name.url;
   if (isAbsolute(store.location) && !existsSync(store.location)) {
     throw new PackvaultError("not-found", `there is no store at ${printable(store.location)}`, {
@@ -56,7 +56,7 @@ export async function recordAddress(
   if (config.url === undefined) return;
   if (config.url === `packvault::${address}` && needsRewriting(address) && lastingAddress !== address)
     await setRemoteConfig(remote, "url", `packvault::${lastingAddress}`);
-  const isLocation = typeof name === "object" && "key" in name;
+  const isLocation = isGivenByKey(name);
   if (!isLocation && config.store === undefined)
     await setRemoteConfig(remote, "packvaultStore", options.store.location);
 }

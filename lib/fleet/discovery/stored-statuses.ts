@@ -1,7 +1,7 @@
 /** Reads the store's list of archives, their `status.json` files and the name files, each at most once. */
 import { ignoreDamage } from "../../archive/log/document.ts";
 import type { Profile } from "../../archive/log/format.ts";
-import { archiveKey, listArchives } from "../../archive/log/location.ts";
+import { archiveKey, hostFolderOf, listArchives } from "../../archive/log/location.ts";
 import { holderAt, readHolders } from "../../archive/log/names.ts";
 import { hasKeptName, isSameRepository, keyWithId } from "../../archive/log/profile.ts";
 import { type ArchiveStatus, readStatus } from "../../archive/log/status-file.ts";
@@ -93,5 +93,5 @@ export class StoredStatuses {
 
 /** Returns `<host>/<id>`, since an id is unique only on its own server. */
 export function idOnHost({ url, id }: Profile): string {
-  return `${archiveKey(url).split("/")[0]}/${id}`;
+  return `${hostFolderOf(url)}/${id}`;
 }

@@ -1,5 +1,5 @@
 /** Finds the fleet's recent rewrites, deletions and vanished repositories, each with the command that undoes it. */
-import { archiveKey } from "../../archive/log/location.ts";
+import { archiveKey, parentOfWiki, wikiKeyOf } from "../../archive/log/location.ts";
 import { nameBeforeDeletion } from "../../archive/log/profile.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
 import { type RecentChanges, recentChanges } from "../../archive/recent-changes.ts";
@@ -87,7 +87,7 @@ class IncidentFinder {
     const startMs = attackStartMs(end.time, losses, own, await this.wikiGoneAt(item.key));
     const isPart = ({ time }: OpenLoss): boolean => Date.parse(time) >= startMs;
     const at = ["--at", new Date(startMs - 1).toISOString()];
-    const parent = isWikiUrl(url) ? await this.parentOfWiki(url, own, item) : undefined;
+    const parent = isWikiUrl(url) ? await this.fateOfParent(url, own, item) : undefined;
     if (parent === "gone") return [];
     // A repository that has taken the name is left alone, so this one comes back beside it.
     const isBeside = parent ? parent === "replaced" : successor !== undefined;
@@ -117,17 +117,17 @@ class IncidentFinder {
   }
 
   private async wikiGoneAt(key: string): Promise<string | undefined> {
-    const profile = (await this.statuses.read(key.replace(/\.git$/, ".wiki.git")))?.summary?.profile;
+    const profile = (await this.statuses.read(wikiKeyOf(key)))?.summary?.profile;
     return profile?.gone && profile.time;
   }
 
   /** Says what became of a vanished wiki's repository. If that is `gone`, its own command brings the wiki back too. */
-  private async parentOfWiki(
+  private async fateOfParent(
     url: string,
     { state }: RecentChanges,
     item: InventoryItem,
   ): Promise<"there" | "gone" | "replaced"> {
-    const ownKey = item.key.replace(/\.wiki\.git$/, ".git");
+    const ownKey = parentOfWiki(item.key) ?? item.key;
     const name = url.replace(/\.wiki(\.git)?$/, ".git");
     const holder = await this.statuses.holderOf(archiveKey(name));
     const { profile } = (await this.statuses.read(holder))?.summary ?? {};

@@ -3,11 +3,10 @@
  * meets an id under a new name. The logs outrank it, so a reader checks what it finds, and a lost file is written again.
  */
 import type { Profile } from "../../archive/log/format.ts";
-import { archiveKey, idsFolder } from "../../archive/log/location.ts";
+import { archiveKey, idsFolder, isArchiveKey } from "../../archive/log/location.ts";
 import { hasCode, messageOf } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
-import { isKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
 import { idOnHost, parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
 import type { Job } from "../messages/job.ts";
@@ -17,7 +16,7 @@ export async function readIndex(store: Store, profile: Profile): Promise<string 
   const data = await store.read(indexKey(profile)).catch(ignoreDenial);
   try {
     const { archive } = JSON.parse(`${data}`) as { archive: string };
-    return isKey(archive) && archive.endsWith(".git") ? archive : undefined;
+    return isArchiveKey(archive) ? archive : undefined;
   } catch {
     return undefined;
   }

@@ -1,6 +1,6 @@
 /** Asks a forge for a repository's present profile, by its name or by its id. */
 import type { Profile } from "../../archive/log/format.ts";
-import { type IdentifiedProfile, isSameName } from "../../archive/log/profile.ts";
+import { type IdentifiedProfile, isSameName, repositoryId } from "../../archive/log/profile.ts";
 import { hasCode, messageOf, PackvaultError } from "../../base/errors.ts";
 import { secondMs } from "../../base/quantities.ts";
 import { parseRepository, type Repository } from "../../remote/repository.ts";
@@ -28,7 +28,7 @@ export async function lookUp(
 ): Promise<Answer> {
   const api = new TargetApi(target, settings, "lookup", known.forge);
   if (!api.exists || !(api.isKnown || mayBeForge)) return "unknown";
-  const id = known.id?.replace(/\.wiki$/, "");
+  const id = known.id && repositoryId(known.id);
   try {
     return await api.ask(async ({ lookup }, client, repository) => {
       const path = id ? lookup!.byId(encodeURIComponent(id)) : lookup!.byName(client, repository);

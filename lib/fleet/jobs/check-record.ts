@@ -1,5 +1,5 @@
 /** Records in `status.json` what a scheduled check found, so that the schedule can skip the next ones. */
-import { archiveKey } from "../../archive/log/location.ts";
+import { archiveKey, parentOfWiki } from "../../archive/log/location.ts";
 import { holderAt, readHolders } from "../../archive/log/names.ts";
 import { type ArchiveStatus, StatusFile } from "../../archive/log/status-file.ts";
 import type { Store } from "../../store/store.ts";
@@ -22,11 +22,6 @@ export async function recordCheck(
     });
   if ((outcome === "archived" || outcome === "unchanged") && job.mark !== undefined && key)
     await addFields(store.at(key), { activityMark: job.mark });
-}
-
-/** Returns the archive key of the repository that a wiki belongs to, or undefined if `key` is not a wiki's. */
-export function parentOfWiki(key: string): string | undefined {
-  return key.endsWith(".wiki.git") ? key.replace(/\.wiki\.git$/, ".git") : undefined;
 }
 
 /** Updates an archive's `status.json`, unless it has none or nothing would change. */

@@ -1,11 +1,11 @@
 /** Sorts one listing's jobs into those to queue now, those to queue later in the period, and those to skip. */
+import { parentOfWiki } from "../../archive/log/location.ts";
 import { addsNothing } from "../../archive/log/profile.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { Discovery } from "../discovery/discover.ts";
 import { parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
 import type { Job } from "../messages/job.ts";
 import { checkFieldsOf } from "../messages/stored.ts";
-import { parentOfWiki } from "./check-record.ts";
 import { checkTimeOf, type Pass } from "./check-times.ts";
 import type { PlannedCheck } from "./planned-checks.ts";
 

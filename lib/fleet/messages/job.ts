@@ -1,9 +1,9 @@
 /** A job, which asks for one repository to be archived, and how to read and write one as JSON. */
+import { isArchiveKey } from "../../archive/log/location.ts";
 import { checkedProfile, type IdentifiedProfile } from "../../archive/log/profile.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import { checkedPush, type Push } from "../../git/push.ts";
 import { parseRepository } from "../../remote/repository.ts";
-import { isKey } from "../../store/keys.ts";
 
 /** What a listing or a delivery said of a job's repository. */
 export interface Sighting {
@@ -57,7 +57,7 @@ export function readJob(json: unknown): Job {
     ...(typeof mark === "string" && mark.length <= maxMarkLength && { mark }),
     ...(long === true && { long }),
     ...readSighting(sighting, url),
-    ...(typeof missing === "string" && isKey(missing) && missing.endsWith(".git") && { missing }),
+    ...(typeof missing === "string" && isArchiveKey(missing) && { missing }),
   };
 }
 

@@ -1,7 +1,7 @@
 /** Restores one repository to a remote: decides what may be done to it, and pushes it and its wiki. */
 import { ignoreDamage } from "../../archive/log/document.ts";
 import type { Profile } from "../../archive/log/format.ts";
-import { archiveKey } from "../../archive/log/location.ts";
+import { archiveKey, hostFolderOf } from "../../archive/log/location.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import { isSameRepository } from "../../archive/log/profile.ts";
 import { didNotArrive, UnrelatedRemoteError } from "../../archive/restore/push-types.ts";
@@ -171,8 +171,7 @@ export class RepositoryRestore {
   private get isOriginal(): boolean {
     const { profile, hasGone } = this.source;
     if (!this.hosted || profile.id === undefined) return this.isInPlace && !hasGone;
-    const hostOf = (url: string): string => archiveKey(url).split("/")[0]!;
-    return hostOf(profile.url) === hostOf(this.url) && isSameRepository(this.hosted.now, profile);
+    return hostFolderOf(profile.url) === hostFolderOf(this.url) && isSameRepository(this.hosted.now, profile);
   }
 
   /** Whether to refuse a remote with another history. In place not even `force` may overwrite another repository. */

@@ -1,4 +1,5 @@
 /** What the parts of a restore to a forge are given. */
+import { repositoryId } from "../../archive/log/profile.ts";
 import type { Member } from "../../archive/restore/fleet-at.ts";
 import type { PushOptions } from "../../archive/restore/push-types.ts";
 
@@ -19,6 +20,6 @@ export function repositoryOfWiki({
   return {
     ...source,
     hasGone: false,
-    profile: { url, forge, id: id?.replace(/\.wiki$/, ""), createdAt, visibility },
+    profile: { url, forge, id: id && repositoryId(id), createdAt, visibility },
   };
 }

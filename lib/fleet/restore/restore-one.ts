@@ -1,6 +1,6 @@
 /** `packvault restore <repository> --push <url>`: restores one repository, or one wiki, to a remote. */
 import { ignoreDamage } from "../../archive/log/document.ts";
-import type { ArchiveName } from "../../archive/log/location.ts";
+import { type ArchiveName, isGivenByKey } from "../../archive/log/location.ts";
 import { loadState } from "../../archive/log/manifest.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import { withOpenArchive } from "../../archive/open/open-archive.ts";
@@ -52,7 +52,7 @@ export async function restoreRepository(
 /** Returns a deleted repository's archive, where the one that has its name now is empty or a part of its restore. */
 async function archiveMeant(name: ArchiveName, { store, at, report }: RestoreRequest): Promise<ArchiveName> {
   if (at === undefined) return pastUnfinishedCopy(store, name);
-  if (at instanceof Date || (typeof name === "object" && "key" in name)) return name;
+  if (at instanceof Date || isGivenByKey(name)) return name;
   const key = await findArchive(store, name);
   const state = (await loadState(store.at(key)).catch(ignoreDamage))?.state;
   const former = state && (await formerWithRefs(store, key, state));
