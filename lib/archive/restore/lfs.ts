@@ -3,7 +3,7 @@ import { mkdir, rename, rm, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { mapParallel } from "../../base/parallel.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
-import type { LfsRecord } from "../log/format.ts";
+import type { FileRecord, LfsRecord } from "../log/format.ts";
 import { entryKey, lfsKey } from "../log/keys.ts";
 import { StatusFile } from "../log/status-file.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
@@ -35,8 +35,7 @@ export async function mayHoldPointers({ state, store }: OpenArchive): Promise<bo
 
 /**
  * Copies LFS objects to where git-lfs looks for them, unless they are there already. An object that is missing or
- * fails its hash is left out, as a gap. Each is downloaded to `workDir`, which must be on the same disk, and then
- * renamed, so that no partial file appears.
+ * fails its hash is left out, as a gap. `workDir` must be on the same disk.
  */
 export async function restoreLfs(
   archive: OpenArchive,
@@ -45,10 +44,8 @@ export async function restoreLfs(
   workDir: string,
 ): Promise<RestoredLfs> {
   const result: RestoredLfs = { objects: [], copied: 0, gaps: [] };
-  const total = pointers.reduce((sum, { size }) => sum + size, 0);
-  let [done, skipped] = [0, 0];
-  const onBytes = (bytes: number): void =>
-    archive.report({ kind: "progress", phase: "lfs", unit: "bytes", done: (done += bytes), total });
+  const onBytes = lfsProgress(archive, pointers);
+  let skipped = 0;
 
   await mapParallel(pointers, 8, async ({ oid, size }) => {
     const path = join(gitDir, lfsKey(oid));
@@ -56,15 +53,9 @@ export async function restoreLfs(
     if (held?.sha256 === oid) return void result.objects.push({ oid, size: held.bytes });
     const record = archive.state.lfs.get(oid);
     if (record?.state === "skipped") return void skipped++;
-    const copy = join(workDir, oid);
     // Look even for an object recorded as missing: a run may have stored it, and been killed before its commit.
-    const found = await downloadFile(archive, lfsKey(oid), copy, onBytes);
-    if (found?.sha256 !== oid) {
-      await rm(copy, { force: true });
-      return void result.gaps.push(gapOf({ oid, size }, record));
-    }
-    await mkdir(dirname(path), { recursive: true });
-    await rename(copy, path);
+    const found = await downloadLfsObject(archive, oid, path, workDir, onBytes);
+    if (found?.sha256 !== oid) return void result.gaps.push(gapOf({ oid, size }, record));
     result.objects.push({ oid, size: found.bytes });
     result.copied++;
   });
@@ -72,6 +63,34 @@ export async function restoreLfs(
   await writeMissingList(result.gaps, join(gitDir, missingLfsFile));
   if (skipped > 0) result.gaps.push({ kind: "lfs-skipped", objects: skipped });
   return result;
+}
+
+/**
+ * Downloads an object to `workDir`, and renames it to `path` only if it matches its hash, so that no partial or damaged
+ * file appears. Returns the size and hash of what the store had, or undefined if it had nothing.
+ */
+export async function downloadLfsObject(
+  archive: OpenArchive,
+  oid: string,
+  path: string,
+  workDir: string,
+  onBytes: (bytes: number) => void,
+): Promise<FileRecord | undefined> {
+  const copy = join(workDir, oid);
+  const found = await downloadFile(archive, lfsKey(oid), copy, onBytes);
+  if (found?.sha256 === oid) {
+    await mkdir(dirname(path), { recursive: true });
+    await rename(copy, path);
+  } else await rm(copy, { force: true });
+  return found;
+}
+
+/** Returns a function that counts downloaded bytes, and reports them against the size of all `pointers`. */
+export function lfsProgress(archive: OpenArchive, pointers: readonly LfsPointer[]): (bytes: number) => void {
+  const total = pointers.reduce((sum, { size }) => sum + size, 0);
+  let done = 0;
+  return (bytes) =>
+    archive.report({ kind: "progress", phase: "lfs", unit: "bytes", done: (done += bytes), total });
 }
 
 /** Returns the gap for an object that the store did not supply. */

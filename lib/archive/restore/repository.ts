@@ -2,12 +2,12 @@
 import { mkdir, rename, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
-import { idBytes } from "../../git/object-id.ts";
 import type { LocalObjects } from "../../pack/read/local-objects.ts";
 import { writePack } from "../../pack/read/write-pack.ts";
 import { repositoryFiles } from "../log/derived-files.ts";
 import { snapshotPacks, tipsOf } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
+import { finishPack } from "../packs/finish-pack.ts";
 import { type CopiedPacks, copyPacks, withObjects } from "../packs/local-packs.ts";
 import type { OpenSnapshot } from "../snapshots/open-snapshot.ts";
 import { distinctPointers, mayHoldPointers, restoreLfs, withoutLfs } from "./lfs.ts";
@@ -96,14 +96,9 @@ export async function repack(
   const keep = walkSnapshot(archive, snapshot, objects, damage);
   const shallow = snapshot.view.shallow.filter((id) => keep.includes(id));
   if (keep.count === 0) return { packs: [], bytes: 0, shallow, pointers: [] };
-  const { path, idx, bytes } = await writePack(objects, join(packDir, "new"), {
-    keep,
-    signal: archive.budget.signal,
-  });
-  const width = idBytes(archive.format);
-  const name = `pack-${idx.subarray(-2 * width, -width).toString("hex")}`;
-  await writeFile(path, "", { flag: "a", flush: true });
-  await rename(path, join(packDir, `${name}.pack`));
-  await writeFile(join(packDir, `${name}.idx`), idx, { flush: true });
-  return { packs: [name], bytes, shallow, pointers: distinctPointers(keep.lfsPointers()) };
+  const written = await writePack(objects, join(packDir, "new"), { keep, signal: archive.budget.signal });
+  const { path, hash } = await finishPack(written, archive.format);
+  const name = `pack-${hash}`;
+  for (const extension of [".pack", ".idx"]) await rename(path + extension, join(packDir, name + extension));
+  return { packs: [name], bytes: written.bytes, shallow, pointers: distinctPointers(keep.lfsPointers()) };
 }

@@ -9,10 +9,10 @@ import { Reachable } from "../../pack/read/reachable.ts";
 import { writePack } from "../../pack/read/write-pack.ts";
 import type { PackRecord } from "../log/format.ts";
 import { snapshotPacks, tipsOf } from "../log/state.ts";
+import { finishPack } from "../packs/finish-pack.ts";
 import { type CopiedPacks, copyPacks, withObjects } from "../packs/local-packs.ts";
 import { mayHoldPointers } from "../restore/lfs.ts";
 import { type Boundary, findBoundary, shallowChange } from "./boundary.ts";
-import { finishPack } from "./outgoing-pack.ts";
 import { followedTags, type Outgoing, type ServeContext } from "./request.ts";
 import { handOver, mayHandOver, outgoingCopy } from "./whole-packs.ts";
 

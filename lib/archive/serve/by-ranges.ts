@@ -8,8 +8,8 @@ import { type LfsPointer, parseLfsPointer } from "../../git/lfs-pointer.ts";
 import type { ObjectFormat, Oid } from "../../git/object-id.ts";
 import { type GitObject, type ObjectLink, parseCommit, parseTag, parseTree } from "../../git/object.ts";
 import { encodeFullEntry, writeFullEntries } from "../../pack/format/pack-writer.ts";
+import { finishPack } from "../packs/finish-pack.ts";
 import { findBoundary, shallowChange } from "./boundary.ts";
-import { finishPack } from "./outgoing-pack.ts";
 import { RangedObjects } from "./ranged-objects.ts";
 import { followedTags, type Outgoing, type ServeContext } from "./request.ts";
 

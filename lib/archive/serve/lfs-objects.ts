@@ -1,6 +1,6 @@
 /** Copies LFS objects from an archive to where git-lfs looks before it asks a server. */
-import { mkdir, rename, rm, stat } from "node:fs/promises";
-import { dirname, join, relative } from "node:path";
+import { stat } from "node:fs/promises";
+import { join, relative } from "node:path";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import type { LfsPointer } from "../../git/lfs-pointer.ts";
@@ -8,8 +8,7 @@ import type { LfsRecord } from "../log/format.ts";
 import { lfsKey } from "../log/keys.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { Scratch } from "../open/scratch.ts";
-import { downloadFile } from "../packs/local-packs.ts";
-import { distinctPointers } from "../restore/lfs.ts";
+import { distinctPointers, downloadLfsObject, lfsProgress } from "../restore/lfs.ts";
 
 export interface AbsentLfsObject extends LfsPointer {
   /** Why it is absent, in words that are safe to print. */
@@ -33,10 +32,7 @@ export async function copyLfsObjects(
   );
   const needed = lacking.flat();
   if (needed.length === 0) return [];
-  const total = needed.reduce((sum, { size }) => sum + size, 0);
-  let done = 0;
-  const onBytes = (bytes: number): void =>
-    archive.report({ kind: "progress", phase: "lfs", unit: "bytes", done: (done += bytes), total });
+  const onBytes = lfsProgress(archive, needed);
 
   const scratch = new Scratch(join(storageDir, "tmp"));
   try {
@@ -44,17 +40,12 @@ export async function copyLfsObjects(
     const dir = await scratch.dir();
     const absent = await mapParallel(needed, 8, async ({ oid, size }): Promise<AbsentLfsObject[]> => {
       // Look even for an object recorded as missing: a run may have stored it since the log was read.
-      const found = await downloadFile(archive, lfsKey(oid), join(dir, oid), onBytes);
-      if (found?.sha256 !== oid) {
-        await rm(join(dir, oid), { force: true });
-        const record = archive.state.lfs.get(oid);
-        const fault = `${lfsKey(oid)} ${found ? "fails its checksum" : "is missing"}`;
-        const isDamaged = record?.state === "stored";
-        return [{ oid, size, isDamaged, reason: isDamaged ? fault : whyNotStored(record) }];
-      }
-      await mkdir(dirname(pathOf(oid)), { recursive: true });
-      await rename(join(dir, oid), pathOf(oid));
-      return [];
+      const found = await downloadLfsObject(archive, oid, pathOf(oid), dir, onBytes);
+      if (found?.sha256 === oid) return [];
+      const record = archive.state.lfs.get(oid);
+      const fault = `${lfsKey(oid)} ${found ? "fails its checksum" : "is missing"}`;
+      const isDamaged = record?.state === "stored";
+      return [{ oid, size, isDamaged, reason: isDamaged ? fault : whyNotStored(record) }];
     });
     return absent.flat();
   } finally {

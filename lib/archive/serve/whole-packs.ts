@@ -12,8 +12,8 @@ import { encodeFullEntry, writeFullEntries } from "../../pack/format/pack-writer
 import type { LocalObjects, LocalPack } from "../../pack/read/local-objects.ts";
 import { Reachable } from "../../pack/read/reachable.ts";
 import { snapshotPacks, type State } from "../log/state.ts";
+import { finishPack } from "../packs/finish-pack.ts";
 import { mayHoldPointers } from "../restore/lfs.ts";
-import { finishPack } from "./outgoing-pack.ts";
 import type { Outgoing, OutgoingPack, ServeContext } from "./request.ts";
 
 // A walk is quick if it meets this many objects, which takes less time than starting the process, or this share of them.

@@ -2,6 +2,7 @@
 import type { ServeRequest } from "../../archive/serve/request.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import type { Oid } from "../../git/object-id.ts";
+import { infiniteDepth } from "../../remote/remote.ts";
 import type { Verbosity } from "../progress.ts";
 
 const flags = new Set([
@@ -18,8 +19,6 @@ const refused = new Map([
   ["deepen-since", "--shallow-since"],
   ["deepen-not", "--shallow-exclude"],
 ]);
-/** The depth that `git fetch --unshallow` asks for. */
-const infiniteDepth = 0x7fffffff;
 
 export class HelperOptions implements Verbosity {
   private readonly values = new Map<string, string>();

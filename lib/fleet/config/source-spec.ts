@@ -6,7 +6,7 @@ import { existsSync } from "node:fs";
 import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import { parseRepository, type Repository, typedCredentials } from "../../remote/repository.ts";
-import type { ForgeName } from "../forges/forge.ts";
+import type { ForgeName, RepositoryPath } from "../forges/forge.ts";
 import { type SpecValues, unquote } from "./fields.ts";
 
 /** A parsed source spec. `token` may hold the secret itself, so never print a spec. */
@@ -81,6 +81,12 @@ export function isCodeCommit({ host }: Repository): boolean {
 /** Returns the scheme, host and port as one string. Only for HTTP is that an origin that credentials may go to. */
 export function originOf({ transport, url, host, port }: Repository): string {
   return transport === "http" ? new URL(url).origin : `${transport}:${host}:${port}`;
+}
+
+/** Returns a repository's owner and name, as a forge's API takes them. For a wiki, they are its repository's. */
+export function repositoryPathOf(repository: Repository): RepositoryPath {
+  const owner = { origin: originOf(repository), segments: repository.segments.slice(0, -1) };
+  return { owner, name: repository.segments.at(-1)?.replace(/(\.wiki)?(\.git)?$/, "") ?? "" };
 }
 
 // A separator before a URL. A host without a scheme must end in lower case, so that an Azure DevOps project such as

@@ -4,7 +4,7 @@ import { hourMs, minuteMs } from "../../base/quantities.ts";
 import { sha256 } from "../../git/object-id.ts";
 import { eitherSignal, throwIfAborted } from "../../remote/retry.ts";
 import type { Settings } from "../config/settings.ts";
-import { isCodeCommit, originOf, type SourceSpec, specAt } from "../config/source-spec.ts";
+import { isCodeCommit, originOf, repositoryPathOf, type SourceSpec, specAt } from "../config/source-spec.ts";
 import { loginOf } from "../credentials/login.ts";
 import type { Target } from "../credentials/target.ts";
 import { ApiClient } from "../forges/api.ts";
@@ -47,12 +47,11 @@ export class TargetApi {
     // Once there are specs, the default API is that of their server, and may have another repository at this path.
     const spec = (this.spec =
       target.spec ?? specAt(repository, settings.sources.length > 0 ? {} : settings.defaults));
-    const owner = { origin: originOf(repository), segments: repository.segments.slice(0, -1) };
-    const name = repository.segments.at(-1)?.replace(/(\.wiki)?(\.git)?$/, "") ?? "";
+    this.repository = repositoryPathOf(repository);
+    const { owner, name } = this.repository;
     const known = spec.forge ?? forgeName;
     const mayBeForge =
       repository.transport === "http" && !isCodeCommit(repository) && owner.segments.length > 0;
-    this.repository = { owner, name };
     this.isKnown = known !== undefined;
     this.candidates = forges
       .filter((forge) => mayBeForge && name && forge[topic] && forge.name === (known ?? forge.name))

@@ -10,7 +10,7 @@ import { hasCode, PackvaultError, toPackvaultError } from "../../base/errors.ts"
 import { printable } from "../../base/text.ts";
 import type { ObjectFormat } from "../../git/object-id.ts";
 import { parseRepository } from "../../remote/repository.ts";
-import { originOf } from "../config/source-spec.ts";
+import { repositoryPathOf } from "../config/source-spec.ts";
 import {
   type AdminApi,
   type ForgeAdmin,
@@ -145,9 +145,7 @@ export class Host {
 }
 
 export function pathOf(url: string): RepositoryPath {
-  const repository = parseRepository(url);
-  const owner = { origin: originOf(repository), segments: repository.segments.slice(0, -1) };
-  return { owner, name: repository.segments.at(-1)!.replace(/(\.wiki)?(\.git)?$/, "") };
+  return repositoryPathOf(parseRepository(url));
 }
 
 /** Forges ignore letter case. */

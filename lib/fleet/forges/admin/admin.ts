@@ -52,6 +52,11 @@ export interface ForgeAdmin {
   startWiki(api: AdminApi, repository: RepositoryPath, message: string): Promise<void>;
 }
 
+/** Returns an owner's own name, without any folder that the forge is served from. */
+export function nameOf({ segments }: Owner): string {
+  return segments.at(-1)!;
+}
+
 /** A `catch` handler that turns a 404 into undefined. */
 export function ignoreNotFound(error: unknown): undefined {
   if (!hasCode(error, "not-found")) throw error;

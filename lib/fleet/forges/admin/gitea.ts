@@ -1,9 +1,7 @@
 /** Creates organisations, repositories and wikis on Gitea and Forgejo. */
-import { apiPathOf, type Owner } from "../forge.ts";
+import { apiPathOf } from "../forge.ts";
 import { textAt, valueAt } from "../json.ts";
-import { fitTopics, type ForgeAdmin, hasValues, ignoreNotFound } from "./admin.ts";
-
-const nameOf = ({ segments }: Owner): string => segments.at(-1)!;
+import { fitTopics, type ForgeAdmin, hasValues, ignoreNotFound, nameOf } from "./admin.ts";
 
 export const giteaAdmin: ForgeAdmin = {
   hasSubgroups: false,

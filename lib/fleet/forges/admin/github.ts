@@ -1,13 +1,11 @@
 /** Creates repositories on GitHub, and organisations on GitHub Enterprise Server. */
 import { PackvaultError } from "../../../base/errors.ts";
 import { printable } from "../../../base/text.ts";
-import { apiPathOf, type Owner, urlOf } from "../forge.ts";
+import { apiPathOf, urlOf } from "../forge.ts";
 import { textAt } from "../json.ts";
-import { type AdminApi, fitTopics, type ForgeAdmin, hasValues, ignoreNotFound } from "./admin.ts";
+import { type AdminApi, fitTopics, type ForgeAdmin, hasValues, ignoreNotFound, nameOf } from "./admin.ts";
 
 const maxDescriptionLength = 350;
-
-const nameOf = ({ segments }: Owner): string => segments.at(-1)!;
 
 async function ownLogin(api: AdminApi): Promise<string | undefined> {
   return textAt(await api.get("/user"), "login");

@@ -2,13 +2,12 @@
 import { rename, writeFile } from "node:fs/promises";
 import { idBytes, type ObjectFormat } from "../../git/object-id.ts";
 import type { WrittenPack } from "../../pack/format/pack-writer.ts";
-import type { OutgoingPack } from "./request.ts";
 
-/** Gives a pack its extension and its idx, and flushes both to the disk. */
+/** Gives a pack its extension and its idx, and flushes both to the disk. Git names a pack by its `hash`. */
 export async function finishPack(
   { path, idx }: Pick<WrittenPack, "path" | "idx">,
   format: ObjectFormat,
-): Promise<OutgoingPack> {
+): Promise<{ path: string; hash: string }> {
   await Promise.all([
     writeFile(path, "", { flag: "a", flush: true }),
     writeFile(`${path}.idx`, idx, { flush: true }),
