@@ -18,6 +18,7 @@ import { type OpenLoss, openLosses } from "./open-losses.ts";
 import { parallelLogs, profileEvents } from "./timeline.ts";
 
 type Options = CommonOptions & { since: Date };
+type End = Pick<Incident, "kind" | "time">;
 
 /** Deleting one repository is routine. It takes this many to make the fleet unhealthy. */
 const manyVanished = 2;
@@ -60,6 +61,7 @@ class IncidentFinder {
     private readonly options: Options,
   ) {}
 
+  /** Returns the open incidents of one archive. */
   async of(item: InventoryItem): Promise<Incident[]> {
     const own = await this.read(item.key);
     const { profile, repository } = own.state;
@@ -69,7 +71,7 @@ class IncidentFinder {
     const end = endOf(item, own, this.options.since);
     if (!end && !profile?.gone) return losses.map((loss) => this.describeLoss(loss, own, url, url));
 
-    const besideUrl = url.replace(/(\.wiki)?(\.git)?$/, "-restored$1.git");
+    const besideUrl = besideUrlOf(url);
     const successor = await this.successorAt(url, item.key);
     for (const [at, copy] of [
       [url, successor],
@@ -81,8 +83,18 @@ class IncidentFinder {
         changes.some(({ ref, new: id }) => (copy.state.refs.get(ref)?.id ?? null) === id);
       return losses.filter(isCopied).map((loss) => this.describeLoss(loss, own, own.location, at));
     }
-    if (!end) return [];
+    return end ? this.describeEnd(end, item, own, losses, url, successor !== undefined) : [];
+  }
 
+  /** Returns the incident for a repository that has gone from `url`, and those for its earlier losses. */
+  private async describeEnd(
+    end: End,
+    item: InventoryItem,
+    own: RecentChanges,
+    losses: OpenLoss[],
+    url: string,
+    isNameTaken: boolean,
+  ): Promise<Incident[]> {
     // What was done to it just before it went belongs to the same attack, and one restore undoes all of that.
     const startMs = attackStartMs(end.time, losses, own, await this.wikiGoneAt(item.key));
     const isPart = ({ time }: OpenLoss): boolean => Date.parse(time) >= startMs;
@@ -90,7 +102,8 @@ class IncidentFinder {
     const parent = isWikiUrl(url) ? await this.fateOfParent(url, own, item) : undefined;
     if (parent === "gone") return [];
     // A repository that has taken the name is left alone, so this one comes back beside it.
-    const isBeside = parent ? parent === "replaced" : successor !== undefined;
+    const isBeside = parent ? parent === "replaced" : isNameTaken;
+    const besideUrl = besideUrlOf(url);
     const undo = isBeside
       ? this.command(own.location, "--push", besideUrl, ...at)
       : parent
@@ -171,12 +184,13 @@ class IncidentFinder {
   }
 }
 
+/** Returns the URL at which a repository is restored when another one has taken its name. */
+function besideUrlOf(url: string): string {
+  return url.replace(/(\.wiki)?(\.git)?$/, "-restored$1.git");
+}
+
 /** Returns how and when a repository ended, if that was recently. */
-function endOf(
-  { listing, status }: InventoryItem,
-  own: RecentChanges,
-  since: Date,
-): Pick<Incident, "kind" | "time"> | undefined {
+function endOf({ listing, status }: InventoryItem, own: RecentChanges, since: Date): End | undefined {
   const { profile } = own.state;
   const kind = profile?.gone
     ? "vanished"

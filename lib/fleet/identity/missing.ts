@@ -48,9 +48,10 @@ export function followMissing(
       return replacedAt || (isAbsent && isWikiUrl(recorded.url)) ? gone : undefined;
 
     // An archive without an id may have been followed by a second one under the new name.
-    if (await archiveOf(store, found, key)) return { ...gone, movedTo: found.url };
-    if (recorded.id === undefined && (await hasArchive(store, found.url, key)))
-      return { ...gone, movedTo: found.url };
+    const hasSecond =
+      (await archiveOf(store, found, key)) ||
+      (recorded.id === undefined && (await hasArchive(store, found.url, key)));
+    if (hasSecond) return { ...gone, movedTo: found.url };
     await writeIndex(store, found, key);
     const former = await giveName(store, found.url, key);
     if (former) await followMissing(former, { replacedAt: found.url }, settings, options).catch(ignoreDamage);
