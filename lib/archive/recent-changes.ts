@@ -16,6 +16,8 @@ export interface RecentChanges {
   earlier: Snapshot[];
   /** Newest first. */
   profileChanges: NonNullable<LogEntry["profile"]>[];
+  /** Why these lists may lack something. Absent if every entry was read, or is one whose loss a repair recorded. */
+  damage?: string;
 }
 
 /** Returns the snapshots and the changes of profile in the archive at `key`, from `since` on. */
@@ -24,12 +26,13 @@ export function recentChanges(
   options: CommonOptions & { since?: Date },
 ): Promise<RecentChanges> {
   return withOpenArchive({ key }, options, async (archive) => {
-    const found: Pick<RecentChanges, "snapshots" | "earlier" | "profileChanges"> = {
+    const found: Pick<RecentChanges, "snapshots" | "earlier" | "profileChanges" | "damage"> = {
       snapshots: [],
       earlier: [],
       profileChanges: [],
     };
-    for await (const { entry, snapshot, isRecent } of recentEntries(archive, options.since)) {
+    const entries = recentEntries(archive, options.since, (problem) => (found.damage ??= problem));
+    for await (const { entry, snapshot, isRecent } of entries) {
       if (snapshot && isRecent) found.snapshots.push({ ...snapshot, repository: entry.repository });
       else if (snapshot) found.earlier.push(snapshot);
       if (entry.profile && isRecent) found.profileChanges.push(entry.profile);

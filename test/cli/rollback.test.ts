@@ -1,4 +1,8 @@
 /** What `restore --push` and `log --all` print, and their exit codes. */
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { entryKey } from "../../lib/archive/log/keys.ts";
+import { archiveKey } from "../../lib/archive/log/location.ts";
 import { fleetOn, moment } from "../fleet/support/fleet-setup.ts";
 import { fileOf } from "../fleet/support/settings.ts";
 import { refsOf } from "../support/git.ts";
@@ -116,4 +120,37 @@ test.each([
   [["log"], "--all"],
 ])("%j is wrong usage", async (args, words) => {
   expect(await new Cli().run(args)).toMatchObject({ code: 2, stderr: expect.stringContaining(words) });
+});
+
+test("status fails while a log entry that may hold a loss cannot be read", async () => {
+  const fleet = await fleetOn();
+  const cli = new Cli({ PACKVAULT_CONFIG: fileOf(fleet.config), PACKVAULT_STORE: fleet.dir });
+  const { git } = fleet.forge.create("acme/api");
+  await fleet.sync();
+  for (const commit of [{ parents: [] }, {}]) {
+    git.commit(commit);
+    await fleet.sync();
+  }
+  const url = fleet.forge.url("acme/api");
+  const location = join(fleet.dir, archiveKey(url));
+  writeFileSync(join(location, entryKey(2)), "junk");
+
+  expect(await fleet.status()).toMatchObject({
+    ok: false,
+    counts: { current: 1, damaged: 0 },
+    incidents: [],
+    unreadLogs: [{ location, error: { code: "damaged" } }],
+  });
+  expect(await cli.run(["status"])).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(
+      /Recent losses are unknown in .*0002\.json cannot be read.*packvault repair/,
+    ),
+    stderr: expect.stringContaining("1 log could not be read"),
+  });
+  expect((await cli.run(["status", "--html"])).stdout).toContain("Recent losses are unknown in");
+
+  await cli.run(["repair", url]);
+  const repaired = await fleet.status();
+  expect([repaired.ok, repaired.unreadLogs]).toEqual([true, undefined]);
 });

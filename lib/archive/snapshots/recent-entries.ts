@@ -16,11 +16,19 @@ export interface RecentEntry {
 
 /**
  * Loads the archive, and yields its entries, newest first. It ends with the last snapshot before `since`, which is
- * what the oldest recent one changed. An entry that cannot be read gives a warning.
+ * what the oldest recent one changed. An entry that cannot be read gives a warning, and goes to `onDamage` unless a
+ * repair has recorded its loss.
  */
-export async function* recentEntries(archive: OpenArchive, since?: Date): AsyncGenerator<RecentEntry> {
+export async function* recentEntries(
+  archive: OpenArchive,
+  since?: Date,
+  onDamage?: (problem: string) => void,
+): AsyncGenerator<RecentEntry> {
   const lostEnd = await archive.loadWhatIsThere();
-  if (lostEnd) archive.warn(`This list may lack the newest snapshots, since ${lostEnd.message}`);
+  if (lostEnd) {
+    archive.warn(`This list may lack the newest snapshots, since ${lostEnd.message}`);
+    onDamage?.(lostEnd.problem);
+  }
   const { state, store } = archive;
   for await (const { number, stored } of readEntries(store, state.entry, 1, -1)) {
     archive.options.signal?.throwIfAborted();
@@ -28,6 +36,7 @@ export async function* recentEntries(archive: OpenArchive, since?: Date): AsyncG
     if (!stored) {
       const advice = isLost ? "" : `. If so, restore --at ${number} may still open it`;
       archive.warn(`${entryKey(number)} cannot be read, so this list may lack a snapshot${advice}`);
+      if (!state.lost.entries.includes(number)) onDamage?.(`${entryKey(number)} cannot be read`);
       continue;
     }
     const { entry } = stored;

@@ -102,7 +102,7 @@ async function writePage(file: string, html: string): Promise<void> {
   });
 }
 
-function failureOf({ sources, repositories, incidents }: FleetStatus): string {
+function failureOf({ sources, repositories, incidents, unreadLogs }: FleetStatus): string {
   const failedSources = sources.filter(({ error }) => error).length;
   const problems = repositories.filter((each) => severityOf(each) === "problem").length;
   const serious = incidents.filter(({ isSerious }) => isSerious).length;
@@ -110,6 +110,7 @@ function failureOf({ sources, repositories, incidents }: FleetStatus): string {
     ...(failedSources > 0 ? [`${count(failedSources, "source")} could not be listed`] : []),
     ...(problems > 0 ? [`${count(problems, "repository needs", "repositories need")} attention`] : []),
     ...(serious > 0 ? [`${count(serious, "serious loss has", "serious losses have")} not been undone`] : []),
+    ...(unreadLogs ? [`${count(unreadLogs.length, "log")} could not be read`] : []),
   ];
   return parts.join(", and ") || "no repository is archived or expected";
 }
@@ -135,6 +136,10 @@ function describeStatus(status: FleetStatus, verbose: boolean | undefined, paint
       ? [paint("dim", `and ${formatNumber(all.length - shown.length)} current, which -v lists`)]
       : []),
     ...describeSources(status.sources, paint),
+    ...(status.unreadLogs ?? []).map(
+      ({ location, error }) =>
+        `${paint("red", "Recent losses are unknown")} in ${printable(`${location}: ${error.message}`)}`,
+    ),
     ...describeIncidents(status, verbose, paint),
     `${paint("bold", coverage(status))} ${formatBytes(status.bytes)} in ${printable(status.store)}`,
   ];

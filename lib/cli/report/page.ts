@@ -53,6 +53,7 @@ export function renderPage(status: FleetStatus): string {
 <main>
 <dl class="figures">${figures(status, nowMs)}</dl>
 ${status.sources.length > 0 && sourceList(status.sources)}
+${status.unreadLogs?.map(({ location, error }) => markup`<p class="alert problem"><b>Recent losses are unknown in ${location}:</b> ${error.message}</p>`)}
 ${status.incidents.length > 0 && incidentList(status)}
 <form id="filter" role="search" hidden>
   <input type="search" name="words" placeholder="Filter by name, state or reason" aria-label="Filter">

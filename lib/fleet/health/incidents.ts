@@ -1,10 +1,11 @@
 /** Finds the fleet's recent rewrites, deletions and vanished repositories, each with the command that undoes it. */
+import { damaged } from "../../archive/log/document.ts";
 import { archiveKey, parentOfWiki, wikiKeyOf } from "../../archive/log/location.ts";
 import { nameBeforeDeletion } from "../../archive/log/profile.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
 import { type RecentChanges, recentChanges } from "../../archive/recent-changes.ts";
 import { isUnfinishedCopy } from "../../archive/restore/recreation.ts";
-import { messageOf } from "../../base/errors.ts";
+import { hasCode } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { dayMs } from "../../base/quantities.ts";
 import { printable, shellQuoted } from "../../base/text.ts";
@@ -12,6 +13,7 @@ import type { Oid } from "../../git/object-id.ts";
 import type { InventoryItem } from "../discovery/inventory.ts";
 import type { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { isWikiUrl } from "../forges/forge.ts";
+import { failureOf, type FleetStatus } from "../messages/results.ts";
 import { rolledBackOf } from "../messages/stored.ts";
 import type { Incident } from "../messages/timeline.ts";
 import { type OpenLoss, openLosses } from "./open-losses.ts";
@@ -25,26 +27,35 @@ const manyVanished = 2;
 /** With more refs than this, the command restores every ref of the snapshot. */
 const maxNamedRefs = 10;
 
-/** Returns the incidents since `options.since`, newest first. It reads the logs that have changed since then. */
+/**
+ * Returns the incidents since `options.since`, newest first, and the logs that may hide one. It reads the logs that have
+ * changed since then.
+ */
 export async function findIncidents(
   items: InventoryItem[],
   statuses: StoredStatuses,
   options: Options,
-): Promise<Incident[]> {
+): Promise<Pick<FleetStatus, "incidents" | "unreadLogs">> {
   const finder = new IncidentFinder(statuses, options);
   const changed = items.filter((item) => mayHaveIncidents(item, options.since));
-  const found = await mapParallel(changed, parallelLogs, (item) =>
-    finder.of(item).catch((error: unknown) => {
+  const unreadLogs: NonNullable<FleetStatus["unreadLogs"]> = [];
+  const found = await mapParallel(changed, parallelLogs, async (item) => {
+    const { location } = options.store.at(item.key);
+    try {
+      const own = await finder.read(item.key);
+      if (own.damage) unreadLogs.push({ location, error: failureOf(damaged(own.damage)) });
+      return await finder.of(item, own);
+    } catch (error) {
       options.signal?.throwIfAborted();
-      const message = `${item.status?.repository ?? item.key}: its recent changes are unknown: ${messageOf(error)}`;
-      options.report?.({ kind: "warning", message: printable(message) });
+      // A prefix with only the record of a failure has no log.
+      if (!hasCode(error, "not-found")) unreadLogs.push({ location, error: failureOf(error) });
       return [];
-    }),
-  );
+    }
+  });
   const incidents = found.flat().sort((a, b) => Date.parse(b.time) - Date.parse(a.time));
   const vanished = incidents.filter(({ kind, repository }) => kind === "vanished" && !isWikiUrl(repository));
   if (vanished.length >= manyVanished) for (const incident of vanished) incident.isSerious = true;
-  return incidents;
+  return { incidents, ...(unreadLogs.length > 0 && { unreadLogs }) };
 }
 
 function mayHaveIncidents({ status, isStored, listing }: InventoryItem, since: Date): boolean {
@@ -61,9 +72,8 @@ class IncidentFinder {
     private readonly options: Options,
   ) {}
 
-  /** Returns the open incidents of one archive. */
-  async of(item: InventoryItem): Promise<Incident[]> {
-    const own = await this.read(item.key);
+  /** Returns the open incidents of one archive, given its `own` recent changes. */
+  async of(item: InventoryItem, own: RecentChanges): Promise<Incident[]> {
     const { profile, repository } = own.state;
     if (profile?.movedTo) return [];
     const url = (profile && nameBeforeDeletion(profile)) ?? repository;
@@ -118,7 +128,7 @@ class IncidentFinder {
     ];
   }
 
-  private read(key: string): Promise<RecentChanges> {
+  read(key: string): Promise<RecentChanges> {
     return recentChanges(key, { ...this.options, report: undefined });
   }
 

@@ -85,13 +85,14 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
     if (expected) counts.expected++;
   }
   const watched = items.filter(({ listing }) => listing !== "unlisted");
-  const incidents = await findIncidents(watched, stored, { ...access, store, since });
+  const { incidents, unreadLogs } = await findIncidents(watched, stored, { ...access, store, since });
   const isCovered = counts.expected > 0 && counts.current === counts.expected;
   return {
     ok:
       isCovered &&
       counts.damaged === 0 &&
       !reports.some(({ error }) => error) &&
+      !unreadLogs &&
       !incidents.some(({ isSerious }) => isSerious),
     time: new Date().toISOString(),
     store: store.location,
@@ -102,6 +103,7 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
     repositories,
     since: since.toISOString(),
     incidents,
+    ...(unreadLogs && { unreadLogs }),
   };
 }
 

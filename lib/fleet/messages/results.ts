@@ -100,7 +100,10 @@ export interface RepositoryStatus extends Pick<
 }
 
 export interface FleetStatus {
-  /** False when a source spec could not be listed, an expected repository is not current, or there is damage or a serious incident. */
+  /**
+   * False when a source spec could not be listed, an expected repository is not current, or there is damage, a serious
+   * incident or an unread log.
+   */
   ok: boolean;
   time: string;
   store: string;
@@ -115,6 +118,8 @@ export interface FleetStatus {
   since: string;
   /** Newest first. */
   incidents: Incident[];
+  /** The archives whose recent log entries could not all be read, and may hide an incident. Absent if there are none. */
+  unreadLogs?: { location: string; error: Failure }[];
 }
 
 /** The outcome of one of `doctor`'s checks. */
