@@ -30,7 +30,7 @@ const rowsOf = {
     ["log"],
   ],
   "lib/archive/fetch": [["pushes"], ["steps"], ["."]],
-  "lib/pack": [["index"], ["read"], ["fsck"], ["format"]],
+  "lib/pack": [["index", "repack"], ["read"], ["fsck"], ["format"]],
 };
 
 const root = join(import.meta.dirname, "..");

@@ -39,7 +39,9 @@ export class Reachable {
       objects.packs.reduce((total, { index }) => total + index.count, 1),
     );
     const isComplete = (tree: number): boolean => (this.seen.marks[tree]! & complete) !== 0;
-    this.trees = new TreeDiffReader(idWidth, isComplete, (data, at, type) => this.push(data, at, type));
+    this.trees = new TreeDiffReader(objects.format, isComplete, (data, link) =>
+      this.push(data, link.idStart, link.type),
+    );
   }
 
   /**

@@ -1,5 +1,6 @@
 /** Speeds up a walk of history by reading only the tree entries that changed since a directory's last version. */
 import { KiB } from "../../base/limits.ts";
+import { idBytes, type ObjectFormat } from "../../git/object-id.ts";
 import { compareBytes, floorIndex } from "../format/bytes.ts";
 import { TreeCursor, TreeLayout } from "../fsck/tree-reader.ts";
 
@@ -25,14 +26,16 @@ interface Version {
 export class TreeDiffReader {
   private readonly versions = new Array<Version | undefined>(slotCount);
   private readonly cursor: TreeCursor;
+  private readonly idWidth: number;
   private spareLayout = new TreeLayout();
 
   constructor(
-    private readonly idBytes: number,
+    format: ObjectFormat,
     private readonly isComplete: (tree: number) => boolean,
-    private readonly onLink: (data: Buffer, at: number, type: number) => void,
+    private readonly onLink: (data: Buffer, link: TreeCursor) => void,
   ) {
-    this.cursor = new TreeCursor(idBytes);
+    this.idWidth = idBytes(format);
+    this.cursor = new TreeCursor(this.idWidth);
   }
 
   /** Reads one tree, which the caller knows by the number `tree`. Returns false if it does not parse. */
@@ -42,7 +45,7 @@ export class TreeDiffReader {
     const known = slot < 0 ? undefined : this.versions[slot];
     const last = known && this.isComplete(known.tree) ? known : undefined;
     const layout = this.spareLayout;
-    const starts = layout.reserve(data.length, this.idBytes);
+    const starts = layout.reserve(data.length, this.idWidth);
     let count = 0;
     for (let at = 0, entry = 0; at < data.length;) {
       if (last) {
@@ -56,7 +59,7 @@ export class TreeDiffReader {
       }
       starts[count++] = at;
       if ((at = cursor.read(data, at, data.length)) < 0) return false;
-      if (cursor.type !== 0) this.onLink(data, cursor.idStart, cursor.type);
+      if (cursor.type !== 0) this.onLink(data, cursor);
       if (last) entry = this.entryAfter(data, last, entry);
     }
     starts[(layout.count = count)] = data.length;

@@ -101,3 +101,11 @@ export function sourceOf(bytes: Buffer) {
 
 /** How many times the usual number of random cases to try. */
 export const fuzzFactor = Number(process.env.PACKVAULT_TEST_FUZZ ?? 1);
+
+/** Has `git verify-pack` check a pack beside its idx. Returns the depth of each tree and blob, by id. */
+export function depthsIn(packPath: string) {
+  const lines = git(".", ["verify-pack", "-v", packPath]).matchAll(
+    /^(\w+) (?:blob|tree) +\d+ \d+ \d+ ?(\d*)/gm,
+  );
+  return new Map(Array.from(lines, ([, id, depth]) => [id, Number(depth)]));
+}
