@@ -1,26 +1,30 @@
-/** The `compact` operation, and the compaction that follows a fetch: both merge small packs into larger ones. */
+/**
+ * The `compact` operation, and the compaction that follows a fetch. Both merge small packs into larger ones, and store
+ * the versions of a file that came in different pushes as deltas.
+ */
 import { hasCode, PackvaultError, toPackvaultError } from "../base/errors.ts";
 import { MiB } from "../base/limits.ts";
 import { count, formatBytes } from "../base/text.ts";
 import type { PackRecord } from "./log/format.ts";
 import type { ArchiveName } from "./log/location.ts";
-import type { State } from "./log/state.ts";
+import { StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { CommonOptions, RunOptions } from "./open/options.ts";
 import type { CompactResult } from "./open/results.ts";
 import { saveStatus, storedBytes } from "./open/status.ts";
 import { ArchivedObjects } from "./packs/archived-objects.ts";
+import { packsDue, packsToMerge, sizeOf } from "./packs/merge-plan.ts";
 import { uploadPack } from "./packs/pack-upload.ts";
 
-/** A fetch is followed by a compaction once `dueAtMerged` packs can be merged, or more than `dueAtLive` are live. */
-const dueAtMerged = 8;
-const dueAtLive = 16;
 const maxAutomaticBytes = 256 * MiB;
 const maxBriefBytes = 16 * MiB;
 /** How fast packs are downloaded, merged, checked and uploaded, at a cautious estimate. */
 const bytesPerMs = 4000;
 
-/** Merges small packs, until each is at least twice the size of all smaller ones together. */
+/**
+ * Merges small packs, until each is at least twice the size of all smaller ones together. It also rewrites any other
+ * pack that new deltas make smaller.
+ */
 export function compact(
   name: ArchiveName,
   options: CommonOptions & { maxPackBytes?: number },
@@ -28,36 +32,106 @@ export function compact(
   return withOpenArchive(name, options, async (archive) => {
     await archive.loadExisting();
     const before = archive.state.packs;
-    const archived = new ArchivedObjects(archive);
-    let merges = 0;
-    const isWhole = await archive.budget.finishes(async () => {
-      const mergeOnce = async (): Promise<boolean> => {
-        const group = await mergeable(archive, Infinity);
-        if (group.length > 0) await merge(archive, archived, group);
-        return group.length > 0;
-      };
-      while (await archive.retrying(mergeOnce)) merges++;
-    });
-    const unmerged = isWhole ? await whyUnmerged(archive) : undefined;
-    if (unmerged && merges === 0) throw unmerged;
-    if (unmerged) archive.warn(`Some packs stay apart: ${unmerged.message}`);
+    const status = await new StatusFile(archive.store).read();
+    const compactor = new Compactor(
+      archive,
+      Array.isArray(status.deltasSearched) ? status.deltasSearched : [],
+    );
+    const isWhole = await compactor.run();
+    const left = isWhole ? await compactor.whyLeft() : undefined;
+    await compactor.save();
+    if (left?.isMerge && compactor.rewrites === 0) throw left.error;
+    if (left)
+      archive.warn(`Some packs stay ${left.isMerge ? "apart" : "as they are"}: ${left.error.message}`);
     if (archive.state.progress)
       archive.warn("A fetch in steps is under way; packs are compacted when it has finished");
-    if (merges > 0) {
-      await archive.publish();
-      await archive.retrying(() => archived.saveIndexCache());
-      await saveStatus(archive);
-    }
     const after = archive.state.packs;
     return {
       ...archive.located,
-      status: !isWhole ? "partial" : merges > 0 ? "compacted" : "unchanged",
+      status: !isWhole ? "partial" : compactor.rewrites > 0 ? "compacted" : "unchanged",
       packsBefore: before.length,
       packsAfter: after.length,
       bytesBefore: storedBytes(before),
       bytesAfter: storedBytes(after),
     };
   });
+}
+
+/** One `compact` operation. */
+class Compactor {
+  rewrites = 0;
+  private readonly archived: ArchivedObjects;
+  /** The names of the packs that this operation has searched for deltas to the end. */
+  private readonly searched = new Set<string>();
+  /** The names of the packs whose search ran out of time, and had found too little. */
+  private readonly abandoned = new Set<string>();
+
+  constructor(
+    private readonly archive: OpenArchive,
+    private readonly searchedBefore: string[],
+  ) {
+    this.archived = new ArchivedObjects(archive);
+  }
+
+  /** Rewrites packs until no more would gain. Returns false if the time ran out. */
+  async run(): Promise<boolean> {
+    const { archive } = this;
+    const hasEnded = await archive.budget.finishes(async () => {
+      while (await archive.retrying(() => this.step()));
+    });
+    return hasEnded && this.abandoned.size === 0;
+  }
+
+  /** Publishes the new packs, and notes which packs a later `compact` need not read. */
+  async save(): Promise<void> {
+    const { archive, searched } = this;
+    if (this.rewrites > 0) {
+      await archive.publish();
+      await archive.retrying(() => this.archived.saveIndexCache());
+    } else if (searched.size === 0) return;
+    const deltasSearched = archive.state.packs
+      .map(({ name }) => name)
+      .filter((name) => this.isSearched(name));
+    await saveStatus(archive, undefined, () => ({ deltasSearched }));
+  }
+
+  /** Returns an error if the scratch disk is too small for a merge, or else for a pack that was never searched. */
+  async whyLeft(): Promise<{ error: PackvaultError; isMerge: boolean } | undefined> {
+    const { budget, options } = this.archive;
+    const group = this.nextGroup(options.maxPackBytes ?? Infinity);
+    const [needed, isMerge] = [2 * storedBytes(group), group.length > 1];
+    const room = await budget.scratchRoom();
+    if (needed <= room.bytes) return undefined;
+    const work = isMerge ? "merging the packs" : "looking for deltas in a pack";
+    const problem = `${work} needs ${formatBytes(needed)}, more than ${room.limit}`;
+    return { error: new PackvaultError("too-large", problem, room), isMerge };
+  }
+
+  /** Works on the next group of packs. Returns false if there is none. */
+  private async step(): Promise<boolean> {
+    const group = this.nextGroup(await roomToMerge(this.archive));
+    if (group.length === 0) return false;
+    const { added, isWhole } = await replace(this.archive, this.archived, group);
+    if (added) this.rewrites++;
+    if (isWhole) this.searched.add((added ?? group[0]!).name);
+    else if (!added) this.abandoned.add(group[0]!.name);
+    return true;
+  }
+
+  /** Returns the packs to merge within `room` bytes or, if there are none, the smallest that is yet to be searched. */
+  private nextGroup(room: number): PackRecord[] {
+    const { state } = this.archive;
+    const group = packsToMerge(state, room);
+    if (group.length > 0 || state.progress) return group;
+    return state.packs
+      .filter((pack) => sizeOf(pack) <= room && !this.isSearched(pack.name) && !this.abandoned.has(pack.name))
+      .sort((a, b) => sizeOf(a) - sizeOf(b))
+      .slice(0, 1);
+  }
+
+  private isSearched(name: string): boolean {
+    return this.searched.has(name) || this.searchedBefore.includes(name);
+  }
 }
 
 /**
@@ -77,7 +151,7 @@ export async function compactAfterFetch(
     );
     await compactIfDue(archive, archived, mayDelete, maxBytes);
     await archived.saveIndexCache();
-    return Boolean(isBrief) && isDue(archive.state, smallest(archive.state, maxAutomaticBytes));
+    return Boolean(isBrief) && packsDue(archive.state, maxAutomaticBytes).length > 0;
   } catch (error) {
     if (archive.options.signal?.aborted) throw error;
     if (hasCode(error, "conflict") || archive.budget.isTimeUp(error)) return false;
@@ -95,64 +169,43 @@ async function compactIfDue(
   mayDelete: boolean,
   maxBytes: number,
 ): Promise<void> {
-  if (archive.state.packs.length < dueAtMerged) return;
-  const group = await mergeable(archive, maxBytes);
-  if (!isDue(archive.state, group)) return;
-  await merge(archive, archived, group);
+  // Most runs end here, without a look at the scratch disk.
+  if (packsDue(archive.state, maxBytes).length === 0) return;
+  const group = packsDue(archive.state, Math.min(maxBytes, await roomToMerge(archive)));
+  if (group.length === 0) return;
+  await replace(archive, archived, group);
   // Delete the packs that earlier compactions retired. Where no maintain function runs, nothing else would.
   if (mayDelete) await (await import("./sweep.ts")).sweepArchive(archive, { isBrief: true });
 }
 
-function isDue({ packs }: State, group: PackRecord[]): boolean {
-  return group.length >= (packs.length > dueAtLive ? 2 : dueAtMerged);
-}
-
-/** Returns an error if there are packs to merge and the scratch disk is too small for that. */
-async function whyUnmerged({ state, budget, options }: OpenArchive): Promise<PackvaultError | undefined> {
-  const needed = 2 * storedBytes(smallest(state, options.maxPackBytes ?? Infinity));
-  const room = await budget.scratchRoom();
-  if (needed <= room.bytes) return undefined;
-  return new PackvaultError(
-    "too-large",
-    `merging the packs needs ${formatBytes(needed)}, more than ${room.limit}`,
-    room,
-  );
-}
-
-/** Returns the packs to merge next, within `maxBytes` and the limits on scratch space and pack size. */
-async function mergeable({ state, budget }: OpenArchive, maxBytes: number): Promise<PackRecord[]> {
-  const [scratch, pack] = [await budget.scratchRoom(), await budget.packRoom()];
-  return smallest(state, Math.min(maxBytes, scratch.bytes / 2, pack.bytes));
+/** Returns how many bytes of packs can be merged within the limits on scratch space and pack size. */
+async function roomToMerge({ budget }: OpenArchive): Promise<number> {
+  return Math.min((await budget.scratchRoom()).bytes / 2, (await budget.packRoom()).bytes);
 }
 
 /**
- * Returns the smallest packs, up to the last one that is less than twice the size of all smaller ones together, as far
- * as they fit in `room` bytes. There are none during a fetch in steps.
+ * Stores one pack with all the objects of `retired`, and commits an entry that puts it in their place. A single pack
+ * stays if it would not shrink. `isWhole` is false if the search for deltas ran out of time.
  */
-function smallest(state: State, room: number): PackRecord[] {
-  if (state.progress) return [];
-  const packs = state.packs.toSorted((a, b) => storedBytes([a]) - storedBytes([b]));
-  let [length, total] = [0, 0];
-  packs.forEach((next, nth) => {
-    const bytes = storedBytes([next]);
-    if (bytes < 2 * total && total + bytes <= room) length = nth + 1;
-    total += bytes;
-  });
-  return packs.slice(0, length);
-}
-
-/** Stores one pack with all the objects of `retired`, and commits an entry that puts it in their place. */
-async function merge(archive: OpenArchive, archived: ArchivedObjects, retired: PackRecord[]): Promise<void> {
+async function replace(
+  archive: OpenArchive,
+  archived: ArchivedObjects,
+  retired: PackRecord[],
+): Promise<{ added?: PackRecord; isWhole: boolean }> {
   const base = archive.state;
-  const [{ copyIntactPacks }, { mergePacks }] = await Promise.all([
+  const [{ copyIntactPacks }, { repack }] = await Promise.all([
     import("./packs/local-packs.ts"),
     import("./packs/rewrite.ts"),
   ]);
-  await archive.scratch.withDir(async (dir) => {
-    const merged = await mergePacks(archive, await copyIntactPacks(archive, retired, dir), dir);
-    const record = await uploadPack(archive, merged);
-    archived.remember(record, merged);
-    await archive.commit(base, { kind: "compact", packs: { added: [record], retired } });
+  return archive.scratch.withDir(async (dir) => {
+    const packs = await copyIntactPacks(archive, retired, dir);
+    const { pack, expandedBytes, isWhole } = await repack(archive, packs, dir);
+    if (!pack) return { isWhole };
+    const added = { ...(await uploadPack(archive, pack)), expandedBytes };
+    archived.remember(added, pack);
+    await archive.commit(base, { kind: "compact", packs: { added: [added], retired } });
+    const verb = retired.length > 1 ? "Merged" : "Rewrote";
+    archive.report({ kind: "detail", message: `${verb} ${count(retired.length, "pack")}` });
+    return { added, isWhole };
   });
-  archive.report({ kind: "detail", message: `Merged ${count(retired.length, "pack")}` });
 }

@@ -15,6 +15,7 @@ import { alternate } from "./measure.ts";
 import { raceHelper } from "./remote-helper.ts";
 import { reportOf } from "./report.ts";
 import { cacheDir, copyOf, generatedHistory, generatedLargeFiles, generatedProject } from "./repositories.ts";
+import { measureStorage } from "./storage.ts";
 
 const usage = `Usage: npm run bench -- [options] [[<name>=]<repository>...]
 
@@ -29,7 +30,7 @@ Measures the branches and tags of local repositories, or with none, a generated 
 The helper, functions and fleet suites install MinIO. The large suite needs 15 GB of disk.
 Prepared repositories stay in ${cacheDir}.`;
 
-const allSuites = ["commands", "helper", "functions", "fleet", "scale", "large"];
+const allSuites = ["commands", "storage", "helper", "functions", "fleet", "scale", "large"];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -77,6 +78,10 @@ try {
   if (suites.includes("commands")) {
     results.commands = [];
     for (const repository of await chosenRepositories()) results.commands.push(await race(repository));
+  }
+  if (suites.includes("storage")) {
+    console.error("measuring the storage");
+    results.storage = await measureStorage(server, await chosenRepositories());
   }
   if (suites.includes("helper")) {
     console.error("measuring the remote helper");

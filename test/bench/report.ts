@@ -1,5 +1,6 @@
 /** Formats the benchmark's results as Markdown tables. */
 import { fleetTables } from "./fleet/report.ts";
+import { storageTables } from "./storage.ts";
 import { size, table, time, whole } from "./table.ts";
 
 const usage = ({ seconds, cpuSeconds, peakBytes }) => [time(seconds), time(cpuSeconds), size(peakBytes)];
@@ -101,6 +102,7 @@ export function reportOf({
   machine,
   runs,
   commands = [],
+  storage,
   helper = [],
   functions = [],
   coldStarts,
@@ -111,6 +113,7 @@ export function reportOf({
   const sections = [
     `${machine}; medians of ${runs}`,
     ...commands.map(commandsTable),
+    ...(storage ? storageTables(storage) : []),
     ...helper.flatMap(helperTables),
     ...functions.map(functionsTable),
     coldStarts && coldStartsTable(coldStarts),

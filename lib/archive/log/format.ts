@@ -37,6 +37,8 @@ const packRecord = v.object({
   pack: fileRecord,
   idx: fileRecord,
   types: fileRecord,
+  /** What the pack's deltas hold once resolved. Only a compaction records it. */
+  expandedBytes: v.optional(count),
 });
 /** A stored pack and its three files. */
 export type PackRecord = v.InferOutput<typeof packRecord>;

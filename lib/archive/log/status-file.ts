@@ -71,6 +71,8 @@ const statusSchema = v.object({
      * of the packs that have been. An earlier release overlooked some pointers, and left this field out.
      */
     pointersScanned: v.optional(v.union([v.literal(true), v.array(v.string())])),
+    /** The packs in which `compact` has looked for deltas, and need not again. */
+    deltasSearched: v.optional(v.array(v.string())),
     /** Set before an archive's first pack is stored, so that a pack without a log is not mistaken for damage. */
     awaitsFirstEntry: v.optional(v.literal(true)),
     /** When a restore began to create this deleted repository again. It is cleared once that is complete. */

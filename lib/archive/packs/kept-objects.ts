@@ -9,7 +9,7 @@ import type { Change, PackRecord } from "../log/format.ts";
 import { amended, type State, tipsOf, type View } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { discardIfDiskFull, uploadPack } from "./pack-upload.ts";
-import { idsOf, mergePacks } from "./rewrite.ts";
+import { idsOf, filterPack } from "./rewrite.ts";
 
 /** The tips and shallow commits of the snapshots to keep: where a walk of their objects starts and stops. */
 export class Roots {
@@ -112,7 +112,7 @@ export async function storeKept(
     const includes = (id: Oid): boolean =>
       reachable.includes(id) && holders.every((index) => index.positionOf(id) < 0);
     const store = async (dir: string): Promise<void> => {
-      const rest = await mergePacks(archive, [pack], dir, { includes });
+      const rest = await filterPack(archive, pack, dir, { includes });
       if (rest.objectCount === 0) return;
       added.push(await uploadPack(archive, rest));
       holders.push(new PackIndex(rest.idx, rest.types, archive.format));
