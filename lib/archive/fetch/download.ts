@@ -14,6 +14,7 @@ import { dumbPacksFor } from "../packs/dumb-packs.ts";
 import { PackUpload } from "../packs/pack-upload.ts";
 import type { FetchContext } from "./context.ts";
 import { IncomingPack } from "./incoming-pack.ts";
+import type { ResendCheck } from "./resent-commits.ts";
 import { splitPointsInFile } from "./split-points.ts";
 
 const maxTries = 3;
@@ -35,6 +36,8 @@ interface DownloadLimits {
   untilMs?: number;
   /** Scratch space that another pack is taking. */
   reservedBytes?: number;
+  /** Gives the download up if the pack holds archived commits. */
+  resendCheck?: ResendCheck;
 }
 
 /** Thrown when a pack does not fit. Its message reaches the user only if the fetch cannot be split any further. */
@@ -63,6 +66,7 @@ export async function downloadConnected(
   const pack = await download(context, request, limits);
   try {
     await pack.assertConnected(request.wants);
+    await limits.resendCheck?.of(pack.commits());
     return pack;
   } catch (error) {
     await pack.close();
@@ -74,7 +78,7 @@ export async function downloadConnected(
 export async function download(
   context: FetchContext,
   request: PackRequest,
-  { untilMs = Infinity, reservedBytes }: DownloadLimits = {},
+  { untilMs = Infinity, reservedBytes, resendCheck }: DownloadLimits = {},
 ): Promise<IncomingPack> {
   const { archive, archived, options, listing } = context;
   const dir = await archive.scratch.dir();
@@ -84,7 +88,8 @@ export async function download(
     const room = await archive.budget.packRoom(reservedBytes);
     return await withResponse(context, request, async (response) => {
       await rm(path, { force: true });
-      const indexed = await indexPack(withinLimits(response.pack, room, untilMs), {
+      const chunks = resendCheck?.ofStart(response.pack) ?? response.pack;
+      const indexed = await indexPack(withinLimits(chunks, room, untilMs), {
         ...archive.indexOptions(dir),
         shallow: amended(shallowCommitsOf(archive.state), response.shallow, response.unshallow),
         strict: options.strict,

@@ -4,9 +4,13 @@ import type { Listing } from "../../remote/remote.ts";
 import type { State } from "../log/state.ts";
 import type { FetchContext } from "./context.ts";
 import { downloadConnected, Overflow } from "./download.ts";
-import { findHaves } from "./haves.ts";
+import { findHaves, withEveryTip } from "./haves.ts";
 import type { IncomingPack } from "./incoming-pack.ts";
 import type { FetchPlan } from "./plan.ts";
+import { ResendCheck, Resent } from "./resent-commits.ts";
+
+/** How often a pack is asked for while it holds archived commits. The last is stored whatever it holds. */
+const maxRequests = 4;
 
 /** A finished fetch: `base` and `pack` together hold all that the plan's tips reach. */
 export interface Fetched {
@@ -38,17 +42,27 @@ export async function fetchPack(
   if (wants.length === 0 && !base.progress?.deepening) return { needsSteps: false, base };
 
   await stalls.load();
-  const haves = wants.length > 0 ? await findHaves(context, wants) : [];
-  if (base.progress || stalls.count > 0 || overflow) return { needsSteps: true, wants, haves, overflow };
+  let haves = wants.length > 0 ? await findHaves(context, wants) : [];
+  const needsSteps = (cause: Overflow | undefined): NeedsSteps => {
+    return { needsSteps: true, wants, haves: withEveryTip(haves, base), overflow: cause };
+  };
+  if (base.progress || stalls.count > 0 || overflow) return needsSteps(overflow);
 
-  archive.budget.require();
-  const request = { wants, haves, deepen, thin: options.thin, includeTag: options.includeTag };
-  try {
-    const pack = await downloadConnected(context, request, { untilMs: wholeFetchDeadline(context) });
-    return { needsSteps: false, base, pack };
-  } catch (error) {
-    if (!(error instanceof Overflow)) throw error;
-    return { needsSteps: true, wants, haves, overflow: error };
+  const untilMs = wholeFetchDeadline(context);
+  // In a shallow history a commit may be sent again for the sake of its parents.
+  const mayAskAgain = base.packs.length > 0 && base.shallow.length === 0 && !deepen;
+  for (let requests = 1; ; requests++) {
+    archive.budget.require();
+    const request = { wants, haves, deepen, thin: options.thin, includeTag: options.includeTag };
+    const resendCheck = mayAskAgain && requests < maxRequests ? new ResendCheck(context, request) : undefined;
+    try {
+      const pack = await downloadConnected(context, request, { untilMs, resendCheck });
+      return { needsSteps: false, base, pack };
+    } catch (error) {
+      if (error instanceof Overflow) return needsSteps(error);
+      if (!(error instanceof Resent)) throw error;
+      haves = [...error.commits, ...haves];
+    }
   }
 }
 

@@ -2,7 +2,7 @@
 import { mapParallel } from "../../base/parallel.ts";
 import type { Oid } from "../../git/object-id.ts";
 import { peeledTips, type Refs } from "../../git/refs.ts";
-import { shallowCommitsOf } from "../log/state.ts";
+import { shallowCommitsOf, type View } from "../log/state.ts";
 import { CommitGraph, CommitQueue } from "./commit-graph.ts";
 import type { FetchContext } from "./context.ts";
 
@@ -17,37 +17,57 @@ const recentTips = 128;
  * most likely descend from come first.
  */
 export async function findHaves(context: FetchContext, wants: readonly Oid[]): Promise<Oid[]> {
-  const { refs, head, progress } = context.archive.state;
-  const tips = peeledTips(refs);
-  if (head && "id" in head) tips.add(head.id);
-  if (tips.size === 0) return [];
-  const advertised = peeledTips(context.listing.refs);
-  const moved = [...tips].filter((id) => !advertised.has(id));
-  const common = moved.length > 0 ? await context.remote.common(wants, moved) : undefined;
+  const { archive, listing, remote } = context;
+  const { state } = archive;
+  const moved = movedTips(state, listing.refs);
+  const common = moved.length > 0 ? await remote.common(wants, moved) : undefined;
   const dropped = moved.filter((id) => !common?.has(id)).slice(0, maxWalkedTips);
-  if (dropped.length === 0 && isPlainPush(context, wants)) return [...new Set([...moved, ...recent(refs)])];
-  const onServer = [...advertised, ...(common ?? []), ...(progress?.tips ?? [])];
-  const older = dropped.length > 0 ? await findOlder(context, wants, dropped, onServer) : [];
-  return [...new Set([...moved, ...older, ...[...tips].reverse()])];
+  if (dropped.length === 0) {
+    return isPlainPush(context, wants)
+      ? [...new Set([...moved, ...recent(state.refs)])]
+      : withEveryTip(moved, state);
+  }
+  const onServer = [...peeledTips(listing.refs), ...(common ?? []), ...(state.progress?.tips ?? [])];
+  return withEveryTip([...moved, ...(await findOlder(context, wants, dropped, onServer))], state);
+}
+
+/** Returns `haves`, followed by the other archived tips, those that changed last first. */
+export function withEveryTip(haves: readonly Oid[], { refs, head }: View): Oid[] {
+  const detached = head && "id" in head ? [head.id] : [];
+  return [...new Set([...haves, ...detached, ...[...peeledTips(refs)].reverse()])];
+}
+
+/** Returns the archived tips that the source no longer lists, under any name. */
+function movedTips({ refs, head }: View, listed: Refs): Oid[] {
+  const moved = new Set<Oid>();
+  refs.forEach(({ id, peeled }, name) => {
+    if (listed.get(name)?.id !== id) moved.add(peeled ?? id);
+  });
+  if (head && "id" in head) moved.add(head.id);
+  for (const { id, peeled } of listed.values()) moved.delete(peeled ?? id);
+  return [...moved];
 }
 
 /**
  * Whether the archive has many refs, and every want is the new tip of one of them. Such a push offers only recent tips,
- * since thousands of haves would be far larger than its pack.
+ * since thousands of haves would be far larger than its pack. `ResendCheck` notices if that was too few.
  */
 function isPlainPush({ listing, archive }: FetchContext, wants: readonly Oid[]): boolean {
   const { refs, shallow } = archive.state;
-  const pushed = new Set(Array.from(listing.refs, ([name, { id }]) => refs.has(name) && id));
-  return refs.size > 2 * recentTips && shallow.length === 0 && wants.every((id) => pushed.has(id));
+  if (refs.size <= 2 * recentTips || shallow.length > 0) return false;
+  const others = new Set(wants);
+  listing.refs.forEach(({ id }, name) => {
+    if (others.has(id) && refs.has(name)) others.delete(id);
+  });
+  return others.size === 0;
 }
 
 /** Returns the tips of the branches, and of the refs of any kind, that changed last. */
 function recent(refs: Refs): Oid[] {
-  const all = [...refs].reverse();
-  const branches = all.filter(([name]) => name.startsWith("refs/heads/"));
-  return [branches, all].flatMap((some) =>
-    some.slice(0, recentTips).map(([, { id, peeled }]) => peeled ?? id),
-  );
+  const all = [...refs.keys()];
+  const branches = all.filter((name) => name.startsWith("refs/heads/"));
+  const names = [branches, all].flatMap((some) => some.slice(-recentTips).reverse());
+  return names.map((name) => refs.get(name)!).map(({ id, peeled }) => peeled ?? id);
 }
 
 /** Returns haves in place of dropped `tips`. It walks down until every path has met a commit that the server has. */

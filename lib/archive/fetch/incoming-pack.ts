@@ -2,7 +2,7 @@
 import { PackvaultError } from "../../base/errors.ts";
 import { count } from "../../base/text.ts";
 import type { Oid } from "../../git/object-id.ts";
-import { type GitObject, parseCommit } from "../../git/object.ts";
+import { type GitObject, parseCommit, typeCodes } from "../../git/object.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
 import type { IndexedPack } from "../../pack/index/index-pack.ts";
 import { LocalObjects } from "../../pack/read/local-objects.ts";
@@ -36,6 +36,15 @@ export class IncomingPack {
   /** Whether the pack itself holds the object. */
   holds(id: Oid): boolean {
     return this.index.positionOf(id) >= 0;
+  }
+
+  /** Returns the ids of the pack's own commits. */
+  commits(): Oid[] {
+    const ids: Oid[] = [];
+    this.index.types.forEach((code, position) => {
+      if (code === typeCodes.commit) ids.push(this.index.idAt(position));
+    });
+    return ids;
   }
 
   /** Returns the ids that are neither in the pack nor in the archive. */
