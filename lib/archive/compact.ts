@@ -135,8 +135,8 @@ class Compactor {
 }
 
 /**
- * Merges packs if enough have gathered, and saves the index cache. The snapshot is safe without either, so a failure
- * is only a warning, unless it shows damage. Returns true if a brief run has left a compaction that is due.
+ * Merges packs if enough have gathered. The snapshot is safe without that, so a failure is only a warning, unless it
+ * shows damage. Returns true if a brief run has left a compaction that is due.
  * @internal
  */
 export async function compactAfterFetch(
@@ -150,7 +150,6 @@ export async function compactAfterFetch(
       archive.budget.leftMs * bytesPerMs,
     );
     await compactIfDue(archive, archived, mayDelete, maxBytes);
-    await archived.saveIndexCache();
     return Boolean(isBrief) && packsDue(archive.state, maxAutomaticBytes).length > 0;
   } catch (error) {
     if (archive.options.signal?.aborted) throw error;
