@@ -3,6 +3,7 @@
  * and then update-refs.ts.
  */
 import { hasCode, toPackvaultError } from "../base/errors.ts";
+import { allFinished } from "../base/parallel.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
 import type { SourceRef } from "./fetch/plan.ts";
 import { resultOf } from "./fetch/result.ts";
@@ -11,6 +12,7 @@ import { updateLfs } from "./lfs/update.ts";
 import { ignoreDamage } from "./log/document.ts";
 import { archiveKey } from "./log/location.ts";
 import { entryInStatus } from "./log/log-end.ts";
+import { rollForward } from "./log/log.ts";
 import { findArchive } from "./log/names.ts";
 import { hasKeptName } from "./log/profile.ts";
 import type { State } from "./log/state.ts";
@@ -21,6 +23,7 @@ import { connect } from "./open/remote.ts";
 import type { ArchiveResult, LfsGap } from "./open/results.ts";
 import { RunCounters } from "./open/run-counters.ts";
 import { damageSeen, saveStatus } from "./open/status.ts";
+import type { ArchivedObjects } from "./packs/archived-objects.ts";
 import { assertPacksPresent } from "./packs/live-packs.ts";
 import { describeUpdates } from "./snapshots/describe-updates.ts";
 import { unarchivedSubmodules } from "./snapshots/submodules.ts";
@@ -93,9 +96,8 @@ class Archiver {
       await this.load();
       try {
         if (await refs.update()) {
-          await this.compact();
           // Publish before the LFS download, which can be long and may be killed.
-          await this.publish();
+          await this.publish(await this.compact());
           if (options.lfs !== false)
             lfsGaps = await archive.retrying(() => updateLfs(archive, repository, options, status, counters));
           isWhole = true;
@@ -151,9 +153,9 @@ class Archiver {
   /** Loads the archive's state. Fails if `status.json` knows of a log entry that is gone. */
   private async load(): Promise<void> {
     const { archive } = this;
-    await this.loadByName();
+    const [, status] = await allFinished([this.loadByName(), this.status.read()]);
     this.publishedAtStart = archive.published;
-    await archive.assertReaches(entryInStatus(await this.status.read()));
+    await archive.assertReaches(entryInStatus(status));
   }
 
   /** Loads the archive at the source's own prefix, and throws `OtherArchive` if the name stands for another. */
@@ -172,27 +174,51 @@ class Archiver {
     return state;
   }
 
-  /** Merges small packs, if the run has added one and enough have gathered. */
-  private async compact(): Promise<void> {
+  /** Merges small packs, if the run has added one and enough have gathered. Returns the packs, if they may have changed. */
+  private async compact(): Promise<ArchivedObjects | undefined> {
     const { archive, options } = this;
     let archived = this.refs.takeGrownPacks();
-    if (!archived && !options.compacts) return;
+    if (!archived && !options.compacts) return undefined;
     archived ??= new (await import("./packs/archived-objects.ts")).ArchivedObjects(archive);
     const { compactAfterFetch } = await import("./compact.ts");
     this.isCompactionDue = await compactAfterFetch(archive, archived, options);
+    return archived;
   }
 
   /**
    * Writes the derived files and the manifest, after checking that every live pack is in the store. If a pack is
-   * missing, the new entries stay unpublished, so that every later run checks again.
+   * missing, the new entries stay unpublished, so that every later run checks again. The index cache is written for
+   * `changedPacks` meanwhile.
    */
-  private async publish(): Promise<void> {
+  private async publish(changedPacks?: ArchivedObjects): Promise<void> {
+    const [, , plan] = await allFinished([
+      changedPacks && this.saveIndexCache(changedPacks),
+      this.checkPacks(),
+      this.archive.planPublication(),
+    ]);
+    await this.archive.publish(plan);
+  }
+
+  private async checkPacks(): Promise<void> {
     const { archive } = this;
-    if (!this.hasCheckedPacks && archive.state !== this.publishedAtStart) {
-      await archive.retrying(() => assertPacksPresent(archive));
-      this.hasCheckedPacks = true;
+    if (this.hasCheckedPacks || archive.state === this.publishedAtStart) return;
+    await archive.retrying(() => assertPacksPresent(archive));
+    this.hasCheckedPacks = true;
+  }
+
+  /** The snapshot is safe without the cache, so a failure is only a warning, unless it shows damage. */
+  private async saveIndexCache(archived: ArchivedObjects): Promise<void> {
+    const { archive } = this;
+    const { state } = archive;
+    try {
+      await archived.saveIndexCache();
+    } catch (error) {
+      if (archive.options.signal?.aborted) throw error;
+      if (!hasCode(error, "damaged"))
+        archive.warn(`The index cache was not written: ${toPackvaultError(error).message}`);
+      // A pack that is gone is no damage if another run has replaced it since.
+      else if ((await rollForward(archive.store, state)) === state) throw error;
     }
-    await archive.publish();
   }
 
   /** Updates `status.json`. `matchedAt` is when the source was listed, if the archive now matches that listing. */

@@ -3,9 +3,17 @@
  * for each push and one for the listing. To follow a push, read `update` and then `takeSnapshots`.
  */
 import { hasCode, type PackvaultError } from "../base/errors.ts";
+import { allFinished } from "../base/parallel.ts";
 import type { Remote } from "../remote/remote.ts";
 import type { FetchContext } from "./fetch/context.ts";
-import { type FetchPlan, planFetch, selectedRefs, type SourceRef, warningsOf } from "./fetch/plan.ts";
+import {
+  type FetchPlan,
+  movesArchivedRef,
+  planFetch,
+  selectedRefs,
+  type SourceRef,
+  warningsOf,
+} from "./fetch/plan.ts";
 import type { PushedIds } from "./fetch/pushes/fetch-pushed.ts";
 import { PendingPushes } from "./fetch/pushes/pending.ts";
 import { parseRequest, type RefRequest } from "./fetch/request.ts";
@@ -80,7 +88,7 @@ export class RefUpdater {
   /** Lists the source's refs, and compares them with `base`. */
   async plan(base: State, remote: Remote): Promise<FetchPlan> {
     const { archive, repository, options } = this.run;
-    const listing = await remote.list(this.request.prefixes);
+    const listing = await remote.list(this.request.prefixes, base.refs);
     identifySource(archive, repository, listing, await options.identify?.(archive, listing));
     this.compared = base;
     const plan = planFetch(base, listing, this.request);
@@ -116,6 +124,7 @@ export class RefUpdater {
     const archived = new ArchivedObjects(archive);
     const context = { ...this.run, remote, listing: plan.listing, archived };
     const pushedIds = (this.pushedIds ??= new PushedIds());
+    if (movesArchivedRef(plan)) await allFinished([archived.preload(), archive.store.prepareToWrite?.()]);
     const fetched = await pushedIds.fetch(context, plan, pushes);
     if (!fetched) return "unfinished";
 
@@ -128,7 +137,8 @@ export class RefUpdater {
           : [listed.change].filter(() => listed.isNew);
       const [first, ...rest] = changes;
       if (first) {
-        const after = await this.commit(base, [{ ...first, ...(await pack?.store()) }, ...rest]);
+        const [stored] = await allFinished([pack?.store(), archive.assertNumberUnused(base)]);
+        const after = await this.commit(base, [{ ...first, ...stored }, ...rest]);
         this.committed.addListing(listed.change, after);
       } else if (base.progress) {
         // The source is back where the archive is, so the steps taken so far are not needed.

@@ -27,3 +27,12 @@ export async function mapParallel<T, R>(
   if (failures.length > 0) throw failures[0];
   return results;
 }
+
+/** Like `Promise.all`, but waits for every promise, and then throws the error of the first in the list that failed. */
+export async function allFinished<const T extends readonly unknown[]>(
+  promises: T,
+): Promise<{ -readonly [K in keyof T]: Awaited<T[K]> }> {
+  for (const outcome of await Promise.allSettled(promises))
+    if (outcome.status === "rejected") throw outcome.reason;
+  return Promise.all(promises);
+}

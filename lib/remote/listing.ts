@@ -5,7 +5,7 @@ import { limitError, type Limits } from "../base/limits.ts";
 import { count, printable } from "../base/text.ts";
 import { isOid, zeroOid, type ObjectFormat, type Oid } from "../git/object-id.ts";
 import { isValidRefName, type RefName } from "../git/ref-name.ts";
-import type { Head, Refs } from "../git/refs.ts";
+import type { Head, Ref, Refs } from "../git/refs.ts";
 import type { Listing } from "./remote.ts";
 
 const maxWarnings = 10;
@@ -21,6 +21,7 @@ export class ListingBuilder {
   constructor(
     private readonly objectFormat: ObjectFormat,
     private readonly context: { limits: Limits; report?: Report },
+    private readonly known?: Refs,
   ) {
     this.zeroId = zeroOid(objectFormat);
   }
@@ -29,11 +30,12 @@ export class ListingBuilder {
   add(name: RefName, advertisedId: string): void {
     const id = checkedId(advertisedId, this.objectFormat);
     if (name.endsWith(peeledSuffix)) {
-      const tag = this.refs.get(name.slice(0, -peeledSuffix.length));
-      if (tag) tag.peeled = id;
+      const tagName = name.slice(0, -peeledSuffix.length);
+      const tag = this.refs.get(tagName);
+      if (tag) this.refs.set(tagName, this.refOf(tagName, tag.id, id));
     } else if (id === this.zeroId) this.skip(name, "it points at nothing");
     else if (name === "HEAD") this.headId = id;
-    else if (isValidRefName(name)) this.refs.set(flatCopy(name), { id: flatCopy(id) });
+    else if (isValidRefName(name)) this.refs.set(flatCopy(name), this.refOf(name, id));
     else this.skip(name, "its name is not valid");
 
     const { limits } = this.context;
@@ -55,6 +57,13 @@ export class ListingBuilder {
     const { objectFormat, refs, headId } = this;
     const head = this.head(headTarget);
     return { objectFormat, refs, ...(head && { head }), ...(headId && { headId }) };
+  }
+
+  /** Returns the known ref if it has this value, so that an unchanged ref is in memory only once. */
+  private refOf(name: RefName, id: Oid, peeled?: Oid): Ref {
+    const known = this.known?.get(name);
+    if (known?.id === id && known.peeled === peeled) return known;
+    return peeled ? { id: flatCopy(id), peeled: flatCopy(peeled) } : { id: flatCopy(id) };
   }
 
   private head(target: string): Head | undefined {

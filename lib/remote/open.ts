@@ -7,6 +7,7 @@
 import type { Oid } from "../git/object-id.ts";
 import { credentialsFor } from "./credentials/lookup.ts";
 import { DumbServerError, HttpTransport } from "./http-transport.ts";
+import type { Refs } from "../git/refs.ts";
 import { HttpClient } from "./http/client.ts";
 import type { FetchRequest, FetchResponse, Listing, Remote, RemoteOptions } from "./remote.ts";
 import { assertMaySpawn, type Repository } from "./repository.ts";
@@ -36,10 +37,10 @@ class HttpRemote implements Remote {
     this.current = this.smart = new SmartRemote(this.transport, options);
   }
 
-  async list(prefixes?: readonly string[]): Promise<Listing> {
+  async list(prefixes?: readonly string[], known?: Refs): Promise<Listing> {
     try {
       this.current = this.smart;
-      return await this.smart.list(prefixes);
+      return await this.smart.list(prefixes, known);
     } catch (error) {
       if (!(error instanceof DumbServerError)) throw error;
       const { DumbRemote } = await import("./dumb/remote.ts");

@@ -1,6 +1,7 @@
 /** Version 0 of git's protocol, in which the advertisement lists every ref. See gitprotocol-pack(5). */
 import { hasCode } from "../base/errors.ts";
 import type { Oid } from "../git/object-id.ts";
+import type { Refs } from "../git/refs.ts";
 import { Capabilities } from "./capabilities.ts";
 import { checkedId, ListingBuilder } from "./listing.ts";
 import {
@@ -27,11 +28,11 @@ export class ProtocolV0 implements Protocol {
   ) {}
 
   /** Reads an advertisement, given its first line. An empty repository may send only a flush. */
-  static async read(reply: UploadPackReply, first: ProtocolLine): Promise<ProtocolV0> {
+  static async read(reply: UploadPackReply, first: ProtocolLine, known?: Refs): Promise<ProtocolV0> {
     if (first !== flush && typeof first !== "string") throw reply.unexpected(first, "a ref");
     const [firstRef, offered = ""] = first === flush ? [] : first.split("\0");
     const capabilities = new Capabilities(offered.split(" "));
-    const builder = new ListingBuilder(capabilities.objectFormat, reply.context);
+    const builder = new ListingBuilder(capabilities.objectFormat, reply.context, known);
     const shallowLines = new ShallowLines(capabilities.objectFormat, reply.context.limits);
     const take = (line: string): void => {
       const space = line.indexOf(" ");

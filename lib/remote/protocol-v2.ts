@@ -1,5 +1,6 @@
 /** Version 2 of git's protocol, with its `ls-refs` and `fetch` commands. See gitprotocol-v2(5). */
 import type { Oid } from "../git/object-id.ts";
+import type { Refs } from "../git/refs.ts";
 import { Capabilities } from "./capabilities.ts";
 import { checkedId, ListingBuilder } from "./listing.ts";
 import {
@@ -30,7 +31,7 @@ export class ProtocolV2 implements Protocol {
     return new ProtocolV2(new Capabilities(entries));
   }
 
-  list(send: SendRequest, prefixes?: readonly string[]): Promise<Listing> {
+  list(send: SendRequest, prefixes?: readonly string[], known?: Refs): Promise<Listing> {
     const { capabilities } = this;
     const request = this.command("ls-refs", [
       "peel",
@@ -39,7 +40,7 @@ export class ProtocolV2 implements Protocol {
       ...Array.from(new Set(prefixes && ["HEAD", ...prefixes]), (prefix) => `ref-prefix ${prefix}`),
     ]);
     return send(request, async (reply) => {
-      const builder = new ListingBuilder(capabilities.objectFormat, reply.context);
+      const builder = new ListingBuilder(capabilities.objectFormat, reply.context, known);
       let headTarget = "detached";
       const end = await reply.section((line) => {
         const [id, name, ...rest] = line.split(" ");

@@ -1,6 +1,7 @@
 /** What versions 0 and 2 of git's protocol share. See gitprotocol-pack(5) and gitprotocol-v2(5). */
 import { limitError, type Limits } from "../base/limits.ts";
 import type { ObjectFormat, Oid } from "../git/object-id.ts";
+import type { Refs } from "../git/refs.ts";
 import { checkedId } from "./listing.ts";
 import { infiniteDepth, type FetchRequest, type FetchResponse, type Listing } from "./remote.ts";
 import type { ProtocolLine, UploadPackReply } from "./reply.ts";
@@ -14,7 +15,7 @@ export type SendRequest = <T>(
 /** One version of the protocol, set up from a server's advertisement. The methods are those of `Remote`. */
 export interface Protocol {
   readonly version: 0 | 2;
-  list(send: SendRequest, prefixes?: readonly string[]): Promise<Listing>;
+  list(send: SendRequest, prefixes?: readonly string[], known?: Refs): Promise<Listing>;
   common(send: SendRequest, wants: readonly Oid[], haves: readonly Oid[]): Promise<Set<Oid> | undefined>;
   /**
    * Sends all haves in one round, ended by `done`, since the archive has no cheap way to walk its history for more.

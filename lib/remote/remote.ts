@@ -130,8 +130,11 @@ export interface FetchResponse {
 
 /** One source repository. Its methods retry temporary failures, up to the point where a pack starts to arrive. */
 export interface Remote {
-  /** Lists the source's refs, with no caching. The server may ignore `prefixes`, so callers must filter again. */
-  list(prefixes?: readonly string[]): Promise<Listing>;
+  /**
+   * Lists the source's refs, with no caching. The server may ignore `prefixes`, so callers must filter again. To save
+   * memory, the listing may share the objects of `known` that have the same value.
+   */
+  list(prefixes?: readonly string[], known?: Refs): Promise<Listing>;
   /**
    * Returns those of `haves` that the server has, without fetching a pack, or undefined if the server cannot be
    * asked. Call `list` first.

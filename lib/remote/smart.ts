@@ -5,6 +5,7 @@ import { count } from "../base/text.ts";
 import type { Oid } from "../git/object-id.ts";
 import { delimiterPacket, flushPacket, pktLine } from "../git/pkt-line.ts";
 import { encodeRefName } from "../git/ref-name.ts";
+import type { Refs } from "../git/refs.ts";
 import type { SendRequest, Protocol } from "./protocol.ts";
 import { ProtocolV0 } from "./protocol-v0.ts";
 import { ProtocolV2 } from "./protocol-v2.ts";
@@ -33,10 +34,12 @@ export class SmartRemote implements Remote {
     this.context = { limits, report, hide, trace: packetTrace(options, hide) };
   }
 
-  list(prefixes?: readonly string[]): Promise<Listing> {
+  list(prefixes?: readonly string[], known?: Refs): Promise<Listing> {
     return retrying(async () => {
-      this.protocol = await this.read(await this.transport.advertise(), readAdvertisement);
-      const listing = await this.protocol.list(this.sender(), prefixes);
+      this.protocol = await this.read(await this.transport.advertise(), (reply) =>
+        readAdvertisement(reply, known),
+      );
+      const listing = await this.protocol.list(this.sender(), prefixes, known);
       return this.transport.mayBeForge ? { ...listing, mayBeForge: true } : listing;
     }, this.options);
   }
@@ -119,7 +122,7 @@ export class SmartRemote implements Remote {
   }
 }
 
-async function readAdvertisement(reply: UploadPackReply): Promise<Protocol> {
+async function readAdvertisement(reply: UploadPackReply, known?: Refs): Promise<Protocol> {
   let first = await reply.line();
   // Skip the preamble of the HTTP protocol. Version 2 servers may leave it out.
   if (first === "# service=git-upload-pack") {
@@ -127,7 +130,8 @@ async function readAdvertisement(reply: UploadPackReply): Promise<Protocol> {
     first = await reply.line();
   }
   if (first === "version 1") first = await reply.line();
-  const protocol = first === "version 2" ? await ProtocolV2.read(reply) : await ProtocolV0.read(reply, first);
+  const protocol =
+    first === "version 2" ? await ProtocolV2.read(reply) : await ProtocolV0.read(reply, first, known);
   await reply.channel.release();
   return protocol;
 }

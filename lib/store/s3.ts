@@ -1,4 +1,5 @@
 /** The store that keeps each key as an object in a bucket, on AWS or another S3 service. */
+import { createHash } from "node:crypto";
 import type { Readable } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import {
@@ -92,7 +93,7 @@ export class S3Store implements Store {
         if (reply === "past-the-end") return { data: Buffer.alloc(0), version: "" };
         if (!reply) return undefined;
         try {
-          const whole = Buffer.concat(await bodyOf(reply).toArray());
+          const whole = await bytesOf(reply);
           // A server, or a proxy in front of it, may ignore the range and send the whole object.
           const data =
             range && !reply.ContentRange ? whole.subarray(range.offset).subarray(0, range.length) : whole;
@@ -178,6 +179,17 @@ export class S3Store implements Store {
       if (found) await this.bucket.client.send(new DeleteObjectCommand(address));
       return "deleted";
     });
+  }
+
+  /** An ETag is the MD5 of the content, unless the object is encrypted with KMS or was uploaded in parts. */
+  likelyVersion(content: Iterable<Uint8Array>): string {
+    const hash = createHash("md5");
+    for (const piece of content) hash.update(piece);
+    return `"${hash.digest("hex")}"`;
+  }
+
+  async prepareToWrite(): Promise<void> {
+    await this.bucket.conditions?.requireCreateOnly(this.probeFolder()).catch(() => undefined);
   }
 
   /** Sends a GET. Returns undefined if the key is missing. */
@@ -322,6 +334,18 @@ export class S3Store implements Store {
 
 const urlOf = ({ Bucket, Key }: S3Address): string => `s3://${Bucket}/${Key}`;
 const bodyOf = (reply: GetObjectCommandOutput): Readable => reply.Body as Readable;
+
+/** Reads a reply's body. If its length is known, each chunk is copied as it arrives, so that it is not held twice. */
+async function bytesOf(reply: GetObjectCommandOutput): Promise<Buffer> {
+  if (!reply.ContentLength) return Buffer.concat(await bodyOf(reply).toArray());
+  const data = Buffer.allocUnsafe(reply.ContentLength);
+  let length = 0;
+  for await (const chunk of bodyOf(reply) as AsyncIterable<Buffer>) {
+    data.set(chunk, length);
+    length += chunk.length;
+  }
+  return data.subarray(0, length);
+}
 
 function pastTheEnd(error: unknown): "past-the-end" {
   if (statusOf(error) === 416) return "past-the-end";

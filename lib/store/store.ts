@@ -82,6 +82,14 @@ export interface Store {
 
   /** Deletes an object; a missing key counts as deleted. An object under Object Lock stays, and gives "locked". */
   delete(key: string): Promise<"deleted" | "locked">;
+
+  /**
+   * Optional, for a store whose versions are hashes of content: returns the version that a key with this content is
+   * likely to have. It saves a request before a `replace`, and a wrong answer only makes that return false.
+   */
+  likelyVersion?(content: Iterable<Uint8Array>): string;
+  /** Optional: does now what the first write would have to wait for. It never throws, and leaves failures to that write. */
+  prepareToWrite?(): Promise<void>;
 }
 
 /** Settings for a bucket. Credentials, region and the rest come from the AWS SDK's own sources. */

@@ -4,7 +4,7 @@ import { rm } from "node:fs/promises";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import { MiB } from "../../base/limits.ts";
+import { KiB, MiB } from "../../base/limits.ts";
 import type { Oid } from "../../git/object-id.ts";
 import { indexPack } from "../../pack/index/index-pack.ts";
 import type { FetchRequest, FetchResponse } from "../../remote/remote.ts";
@@ -18,8 +18,8 @@ import type { ResendCheck } from "./resent-commits.ts";
 import { splitPointsInFile } from "./split-points.ts";
 
 const maxTries = 3;
-/** A run without limits notes its download in `status.json` after this many bytes. Less is not worth two requests. */
-const markAtBytes = 16 * MiB;
+/** A run notes its download in `status.json` after this many bytes at the latest. Less is not worth two requests. */
+const markAtBytes = { withLimits: 256 * KiB, without: 16 * MiB };
 /** A pack of this size starts to upload while it is being indexed. A smaller one would gain nothing. */
 const minEarlyUploadBytes = 4 * MiB;
 
@@ -121,15 +121,27 @@ export async function download(
 }
 
 /** Sends a request, and returns what `read` makes of the response. Sends it again if the connection fails in mid-pack. */
-export async function withResponse<T>(
+export function withResponse<T>(
   context: FetchContext,
   request: PackRequest,
   read: (response: FetchResponse) => Promise<T>,
 ): Promise<T> {
-  const { archive, remote, archived, options, stalls } = context;
+  const send = (): Promise<T> => sendUntilRead(context, request, read);
+  return hasLimits(context) ? context.stalls.watch(send) : send();
+}
+
+/** Whether the run has a limit on time or size, as in Lambda. Such a run is more likely to be killed. */
+function hasLimits({ options }: FetchContext): boolean {
+  return options.deadlineMs !== undefined || options.maxPackBytes !== undefined;
+}
+
+async function sendUntilRead<T>(
+  context: FetchContext,
+  request: PackRequest,
+  read: (response: FetchResponse) => Promise<T>,
+): Promise<T> {
+  const { archive, remote, archived, options } = context;
   const { signal } = archive.budget;
-  // A run with a limit on time or size, as in Lambda, notes every download, since it is more likely to be killed.
-  if (options.deadlineMs !== undefined || options.maxPackBytes !== undefined) await stalls.markFetching();
   for (let tries = 1; ; tries++) {
     const stop = new AbortController();
     const response = await remote.fetch({
@@ -153,11 +165,13 @@ export async function withResponse<T>(
 }
 
 async function* counted(
-  { counters, stalls }: FetchContext,
+  context: FetchContext,
   chunks: AsyncIterable<Uint8Array>,
 ): AsyncGenerator<Uint8Array> {
+  const { counters, stalls } = context;
+  const markAt = hasLimits(context) ? markAtBytes.withLimits : markAtBytes.without;
   for await (const chunk of chunks) {
-    if (counters.addBytes(chunk.length) >= markAtBytes) await stalls.markFetching();
+    if (counters.addBytes(chunk.length) >= markAt) await stalls.markFetching();
     yield chunk;
   }
 }

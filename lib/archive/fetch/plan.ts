@@ -72,6 +72,11 @@ export function selectedRefs({ listing, request, selection }: FetchPlan): Source
   return head.concat(refs.filter(({ ref }) => ref !== "HEAD"));
 }
 
+/** Whether a ref that the archive has already points somewhere new, as after most pushes. */
+export function movesArchivedRef({ updates }: FetchPlan): boolean {
+  return [...updates.values()].some((update) => update.old && update.new);
+}
+
 /** Whether there is a latest snapshot, and no repair has recorded it as lost. */
 export function hasWholeSnapshot({ snapshot, lost }: State): boolean {
   return snapshot !== null && !lost.snapshots.includes(snapshot.number);

@@ -76,7 +76,7 @@ export function displacedRefs({ refs, deleted, excluded }: Selection, archived: 
 }
 
 function assertNoClash(refs: Map<RefName, SelectedRef>): void {
-  const renamed = [...refs].filter(([name, { source }]) => name !== source).map(([name]) => name);
+  const renamed = [...refs.keys()].filter((name) => name !== refs.get(name)!.source);
   const clash = renamed.length > 0 && renamed.find(clashesWith(new Set(refs.keys())));
   if (!clash) return;
   throw new PackvaultError(
@@ -109,7 +109,8 @@ function* matches(mapping: Mapping, offered: Refs, listing: Listing): Generator<
           },
         );
       }
-      yield [mapped, { ...ref, source: name, force }];
+      // No spread here: its objects are several times as large, and there may be 100,000.
+      yield [mapped, { id: ref.id, peeled: ref.peeled, source: name, force }];
     }
   } else if (mapping.kind === "id") {
     if (!isOid(source, listing.objectFormat)) {

@@ -1,13 +1,17 @@
 /** Counts stalls: runs in a row that were killed, or ran out of time, before they finished a step. */
 import { PackvaultError } from "../../base/errors.ts";
+import { secondMs } from "../../base/quantities.ts";
 import { type ArchiveStatus, maxFetchStalls, type StatusFile } from "../log/status-file.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { RunCounters } from "../open/run-counters.ts";
 import { isRunning } from "../open/scratch.ts";
 import { saveStatus } from "../open/status.ts";
 
+/** A download that has taken this long is marked, however little has arrived. */
+const slowMs = 2 * secondMs;
+
 /**
- * A killed run cannot report anything. So a run writes `fetching` to `status.json` when a download starts, and
+ * A killed run cannot report anything. So a run writes `fetching` to `status.json` for a download that may be long, and
  * removes it at its end. A later run that finds it there counts a stall, and takes smaller steps. A brief run
  * takes no part in this: that its short deadline passed says nothing of what a full run can do.
  */
@@ -47,6 +51,24 @@ export class Stalls {
     if (this.#isMarked || this.isBrief) return;
     this.#isMarked = true;
     await this.saveMark();
+  }
+
+  /**
+   * Runs a download. It is marked at once if it is a first one, or follows steps or a stall. Any other is most likely a
+   * small push, which is not worth two more requests, so it is marked only if it proves slow.
+   */
+  async watch<T>(download: () => Promise<T>): Promise<T> {
+    const { snapshot, progress } = this.archive.state;
+    if (!snapshot || progress || this.#count > 0) await this.markFetching();
+    let marked: Promise<void> | undefined;
+    // A download is not given up for want of a mark. The run's last write of the status reports a lasting failure.
+    const timer = setTimeout(() => void (marked = this.markFetching().catch(() => undefined)), slowMs);
+    try {
+      return await download();
+    } finally {
+      clearTimeout(timer);
+      await marked;
+    }
   }
 
   /** Resets the count, after a step was committed or planned. */

@@ -64,6 +64,7 @@ const refUpdate = v.object({
 export type RefUpdate = v.InferOutput<typeof refUpdate>;
 
 const ref = v.object({ id: oid, peeled: v.optional(oid) });
+export const refsSchema = checkedRecord(isValidRefName, ref);
 const refsOrNull = checkedRecord(isValidRefName, v.nullable(ref));
 
 const interim = v.object({
@@ -229,7 +230,7 @@ const contents = v.object({
   /** Snapshots below this number have expired. */
   keptFrom: count,
   head,
-  refs: checkedRecord(isValidRefName, ref),
+  refs: refsSchema,
   /** The latest snapshot's shallow commits. */
   shallow: oids,
   /** The commits at which the source itself is shallow. */

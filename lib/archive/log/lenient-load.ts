@@ -5,7 +5,7 @@ import { readDerivedSnapshot } from "./derived-snapshot.ts";
 import { packNameOf, packPrefix } from "./keys.ts";
 import { entryInPackedRefs, isFarAhead, lastKnownEntry } from "./log-end.ts";
 import { lastEntryNumber, readEntries, unknownSha256 } from "./log.ts";
-import { type Loaded, readManifest } from "./manifest.ts";
+import { readManifest } from "./manifest.ts";
 import { advance, copyState, emptyState, type State } from "./state.ts";
 import { type ArchiveStatus, StatusFile } from "./status-file.ts";
 
@@ -17,7 +17,10 @@ export interface Guess {
   refsFrom: "log" | "packed-refs" | undefined;
 }
 
-interface LenientLoad extends Loaded {
+interface LenientLoad {
+  state: State;
+  /** The state that the manifest shows, if it is readable. */
+  published: State | undefined;
   /** Undefined if the whole log could be followed after all. */
   guess: Guess | undefined;
   warning?: string;
@@ -29,7 +32,7 @@ interface LenientLoad extends Loaded {
  */
 export async function loadStateLeniently(store: Store, now: Date): Promise<LenientLoad> {
   const listed = await lastEntryNumber(store);
-  const manifest = await readManifest(store);
+  const manifest = (await readManifest(store))?.state;
   const published = manifest && !isFarAhead(manifest.entry, listed) ? manifest : undefined;
   const status = await new StatusFile(store).read();
   const { state, suspect, lastInterim } = await applyReadableEntries(

@@ -1,26 +1,34 @@
 /** Loads an archive's latest state: from the manifest and the entries after it, or else from the log alone. */
 import type { Store } from "../../store/store.ts";
-import { damaged, decodeManifest, encodeDocument, ignoreDamage } from "./document.ts";
+import { damaged, decodeManifest, ignoreDamage } from "./document.ts";
 import { entryKey, manifestKey } from "./keys.ts";
 import { hasPacksOfLostLog, lastKnownEntry } from "./log-end.ts";
 import { requireEntry, rollForward, stateAt } from "./log.ts";
-import { fromManifest, type State, toManifest } from "./state.ts";
+import type { State } from "./state.ts";
+
+/** What the manifest shows. The derived files were written before it. */
+export interface Published {
+  state: State;
+  /** The version at which the manifest was read. */
+  version?: string;
+  /** Whether that version is the store's `likelyVersion`, so that those of the derived files should be too. */
+  hasLikelyVersion?: boolean;
+}
 
 export interface Loaded {
   state: State;
-  /** The state that the manifest shows, if it is readable. The derived files were written before it. */
-  published: State | undefined;
+  /** Absent if the manifest is not readable. */
+  published: Published | undefined;
 }
 
-export function encodeManifest(state: State): Buffer {
-  return encodeDocument(toManifest(state));
-}
-
-/** Returns the state that the manifest holds, or undefined if the manifest is missing or damaged. */
-export async function readManifest(store: Store): Promise<State | undefined> {
-  const bytes = await store.read(manifestKey);
+/** Returns what the manifest holds, or undefined if it is missing or damaged. */
+export async function readManifest(store: Store): Promise<Published | undefined> {
+  const found = await store.readVersioned(manifestKey);
+  if (!found) return undefined;
+  const { data, version } = found;
   try {
-    return bytes && fromManifest(decodeManifest(bytes, manifestKey));
+    const state = decodeManifest(data, manifestKey);
+    return { state, version, hasLikelyVersion: store.likelyVersion?.([data]) === version };
   } catch (error) {
     return ignoreDamage(error);
   }
@@ -29,7 +37,7 @@ export async function readManifest(store: Store): Promise<State | undefined> {
 /** Reads the manifest, then any later entries. Falls back on the log alone if either is lost or damaged. */
 export async function loadState(store: Store): Promise<Loaded> {
   const published = await readManifest(store);
-  const state = published && (await rollForward(store, published).catch(ignoreDamage));
+  const state = published && (await rollForward(store, published.state).catch(ignoreDamage));
   return state ? { state, published } : { state: await stateFromLog(store), published: undefined };
 }
 

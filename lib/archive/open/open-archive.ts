@@ -14,9 +14,9 @@ import { type Guess, loadStateLeniently } from "../log/lenient-load.ts";
 import { archiveKey, type ArchiveName } from "../log/location.ts";
 import { entryInPackedRefs, isFarAhead, lastKnownEntry } from "../log/log-end.ts";
 import { appendEntry, rollForward } from "../log/log.ts";
-import { assertMadeFromLog, loadState } from "../log/manifest.ts";
+import { assertMadeFromLog, loadState, type Published } from "../log/manifest.ts";
 import { findArchive, holderAt, readHolders } from "../log/names.ts";
-import { publishLatest } from "../log/publish.ts";
+import { planPublication, type Publication, publishLatest } from "../log/publish.ts";
 import { emptyState, type State } from "../log/state.ts";
 import { StatusFile } from "../log/status-file.ts";
 import { Budget } from "./budget.ts";
@@ -46,7 +46,7 @@ export class OpenArchive {
 
   #state: State = emptyState();
   #identity: Identity = this.#state;
-  #published: State | undefined;
+  #published: Published | undefined;
   #isGuessed = false;
   #rebuilt: ReadonlyMap<number, ViewChange> = new Map();
   #isEndChecked = false;
@@ -82,7 +82,7 @@ export class OpenArchive {
 
   /** The state that the manifest and the derived files show, when that is known. */
   get published(): State | undefined {
-    return this.#published;
+    return this.#published?.state;
   }
 
   /** Whether the state was pieced together from a damaged log, and no entry records it yet. */
@@ -146,7 +146,7 @@ export class OpenArchive {
     if (isFarAhead(state.entry, last)) throw damaged(`${manifestKey} is far ahead of the log`);
     try {
       await this.assertReaches(last);
-      if (this.#state === this.#published) await assertMadeFromLog(this.store, this.#state);
+      if (this.#state === this.published) await assertMadeFromLog(this.store, this.#state);
       return undefined;
     } catch (error) {
       if (!hasCode(error, "damaged")) throw error;
@@ -163,7 +163,7 @@ export class OpenArchive {
     }
     const { state, published, guess, warning } = await loadStateLeniently(this.store, this.now());
     this.#moveTo(state);
-    this.#published = published;
+    this.#published = published && { state: published };
     this.#isGuessed = guess !== undefined && state.entry > 0;
     if (warning) this.warn(warning);
     return guess;
@@ -204,7 +204,7 @@ export class OpenArchive {
    */
   async commit(base: State, change: Change): Promise<State> {
     this.options.signal?.throwIfAborted();
-    if (!this.#isEndChecked && change.kind !== "repair") await this.#assertNumberUnused(base);
+    if (change.kind !== "repair") await this.assertNumberUnused(base);
     const { repository, objectFormat, profile } = this.#identity;
     const stamp = { time: this.now(), repository, objectFormat, profile };
     this.#state = await appendEntry(this.store, base, change, stamp);
@@ -212,15 +212,33 @@ export class OpenArchive {
     return this.#state;
   }
 
+  /**
+   * Fails if `packed-refs` shows that the entry after `base` once existed, and it is gone. Its number must not be reused.
+   * `commit` checks this, unless its caller has done so beside other work.
+   */
+  async assertNumberUnused(base: State): Promise<void> {
+    if (this.#isEndChecked) return;
+    const knownEntry = base.entry > 0 ? await entryInPackedRefs(this.store, base) : 0;
+    this.#isEndChecked = knownEntry <= base.entry || isFarAhead(knownEntry, base.entry);
+    const next = entryKey(base.entry + 1);
+    if (!this.#isEndChecked && !(await this.store.stat(next))) throw damaged(`${next} is missing`);
+  }
+
+  /** Does the reads that `publish` starts with, so that they can go beside other work. Undefined if nothing is due. */
+  async planPublication(): Promise<Publication | undefined> {
+    if (this.published === this.#state || this.#state.entry === 0) return undefined;
+    return planPublication(this.store, this.#state, this.#published);
+  }
+
   /** Brings the derived files and the manifest up to the end of the log, unless they are known to be there. */
-  async publish(): Promise<void> {
-    const published = this.#published;
-    if (published === this.#state || this.#state.entry === 0) return;
+  async publish(planned?: Publication): Promise<void> {
+    const plan = planned?.state === this.#state ? planned : await this.planPublication();
+    if (!plan) return;
     // If this fails halfway, nothing is known about the files.
     this.#published = undefined;
-    const latest = await publishLatest(this.store, this.#state, published);
+    const latest = await publishLatest(this.store, plan);
     if (latest !== this.#state) this.#moveTo(latest);
-    this.#published = latest;
+    this.#published = { state: latest };
   }
 
   /** Makes the next `publish` compare every file, since some may be damaged. */
@@ -255,14 +273,6 @@ export class OpenArchive {
     this.#state = state;
     this.#identity = state;
     return state;
-  }
-
-  /** Fails if `packed-refs` shows that the entry after `base` once existed, and it is gone. Its number must not be reused. */
-  async #assertNumberUnused(base: State): Promise<void> {
-    const knownEntry = base.entry > 0 ? await entryInPackedRefs(this.store, base) : 0;
-    this.#isEndChecked = knownEntry <= base.entry || isFarAhead(knownEntry, base.entry);
-    const next = entryKey(base.entry + 1);
-    if (!this.#isEndChecked && !(await this.store.stat(next))) throw damaged(`${next} is missing`);
   }
 }
 

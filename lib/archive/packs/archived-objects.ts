@@ -1,4 +1,5 @@
 /** Looks up and reads objects in the live packs, without downloading the packs. */
+import { MiB } from "../../base/limits.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { idBytes, type Oid } from "../../git/object-id.ts";
 import {
@@ -19,6 +20,10 @@ import { packKey } from "../log/keys.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { cacheablePacks, readIndexCache, writeIndexCache } from "./index-cache.ts";
 import { type IndexFiles, rangeReaderOf, readIndexFiles } from "./stored-file.ts";
+
+/** How many lookups to expect for a push: a commit links to its parent, and to every entry of the trees that it changes. */
+const lookupsPerPush = 16;
+const maxPreloadBytes = 4 * MiB;
 
 interface BrokenLink extends ObjectLink {
   /** The type of the archived object with that id, or undefined if there is none. */
@@ -110,6 +115,23 @@ export class ArchivedObjects {
     return undefined;
   }
 
+  /**
+   * Reads side by side the index cache, and each idx that the lookups for a push would come to read whole. A failure is
+   * left for the lookup that needs the file.
+   */
+  async preload(): Promise<void> {
+    const { format, state, store } = this.archive;
+    const cached = cacheablePacks(state.packs);
+    let bytes = 0;
+    const whole = this.searchOrder()
+      .filter((pack) => !cached.includes(pack) && !rangedIsCheaper(pack.objects, lookupsPerPush, format))
+      .filter(({ idx }) => (bytes += idx.bytes) <= maxPreloadBytes);
+    await Promise.allSettled([
+      (this.cacheRead ??= this.readCache()),
+      mapParallel(whole, 8, (pack) => (this.open(pack).files ??= readIndexFiles(store, pack))),
+    ]);
+  }
+
   /** Keeps a small pack's idx and types in memory, so that they need not be read from the store. */
   remember(pack: PackRecord, files: IndexFiles): void {
     if (cacheablePacks([pack]).length > 0) this.open(pack).files = Promise.resolve(files);
@@ -148,7 +170,8 @@ export class ArchivedObjects {
     const opened = this.open(pack);
     if (opened.index) return opened.index;
     opened.lookups += lookups;
-    if (cacheablePacks([pack]).length === 0 && rangedIsCheaper(pack.objects, opened.lookups, format)) {
+    const isAtHand = opened.files !== undefined || cacheablePacks([pack]).length > 0;
+    if (!isAtHand && rangedIsCheaper(pack.objects, opened.lookups, format)) {
       const [idx, types] = [packKey(pack.name, "idx"), packKey(pack.name, "types")];
       return (opened.ranged ??= new RangedIndex(
         rangeReaderOf(store, idx),

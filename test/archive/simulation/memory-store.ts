@@ -69,6 +69,10 @@ export class MemoryStore implements Store {
     return matches;
   }
 
+  likelyVersion(content) {
+    return hash("md5", Buffer.concat([...content]));
+  }
+
   async upload(key, path) {
     await this.write(key, readFileSync(path));
   }

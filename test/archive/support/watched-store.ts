@@ -22,6 +22,7 @@ export function watched(store: Store, watcher: Watcher): Store {
   return {
     ...Object.fromEntries(plain.map((method) => [method, (key, ...args) => call(method, key, args)])),
     location: store.location,
+    likelyVersion: store.likelyVersion?.bind(store),
     at: (prefix) => watched(store.at(prefix), watcher),
     async upload(key, path, options) {
       await options?.ready;
