@@ -5,7 +5,6 @@
 import { hasCode, toPackvaultError } from "../base/errors.ts";
 import { allFinished } from "../base/parallel.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
-import type { SourceRef } from "./fetch/plan.ts";
 import { resultOf } from "./fetch/result.ts";
 import { Stalls } from "./fetch/stalls.ts";
 import { updateLfs } from "./lfs/update.ts";
@@ -41,14 +40,14 @@ export async function archive(
 }
 
 /**
- * Does the work of `archive`, and also returns the archive's key and the refs that the run selected, which alerts need.
- * `isCompactionDue` is true if a brief run has left a compaction for a run with `compacts`.
+ * Does the work of `archive`, and also returns the archive's key and how many branches and tags the run selected,
+ * which alerts need. `isCompactionDue` is true if a brief run has left a compaction for a run with `compacts`.
  * @internal
  */
 export async function runArchive(
   repository: string | Repository,
   options: RunOptions,
-): Promise<{ result: ArchiveResult; key: string; selected: SourceRef[]; isCompactionDue: boolean }> {
+): Promise<{ result: ArchiveResult; key: string; branchesAndTags: number; isCompactionDue: boolean }> {
   const source = typeof repository === "string" ? parseRepository(repository) : repository;
   for (let key = options?.key, moves = 0; ; moves++) {
     try {
@@ -56,7 +55,7 @@ export async function runArchive(
         const archiver = new Archiver(archive, source, { ...options, key });
         const result = await (options.dryRun ? archiver.preview() : archiver.run());
         const { refs, isCompactionDue } = archiver;
-        return { result, key: archive.key, selected: refs.selected, isCompactionDue };
+        return { result, key: archive.key, branchesAndTags: refs.branchesAndTags, isCompactionDue };
       });
     } catch (error) {
       if (!(error instanceof OtherArchive) || moves === maxMoves) throw error;

@@ -7,11 +7,11 @@ import { allFinished } from "../base/parallel.ts";
 import type { Remote } from "../remote/remote.ts";
 import type { FetchContext } from "./fetch/context.ts";
 import {
+  countBranchesAndTags,
   type FetchPlan,
   movesArchivedRef,
   planFetch,
   selectedRefs,
-  type SourceRef,
   warningsOf,
 } from "./fetch/plan.ts";
 import type { PushedIds } from "./fetch/pushes/fetch-pushed.ts";
@@ -33,8 +33,8 @@ type Outcome = "done" | "more" | "unfinished";
 /** What one run does to the refs. Its fields hold what was achieved, also when the deadline ends `update`. */
 export class RefUpdater {
   readonly committed = new CommittedSnapshots();
-  /** The refs that were selected from the latest listing. */
-  selected: SourceRef[] = [];
+  /** How many of the source's branches and tags were selected from the latest listing. */
+  branchesAndTags = 0;
   /** The state that the latest listing was compared with. */
   compared: State | undefined;
   /** When the source was listed, once the archive matches that listing. */
@@ -93,8 +93,8 @@ export class RefUpdater {
     this.compared = base;
     const plan = planFetch(base, listing, this.request);
     for (const warning of warningsOf(plan)) archive.warn(warning);
-    this.selected = selectedRefs(plan);
-    options.onSelected?.(this.selected);
+    this.branchesAndTags = countBranchesAndTags(plan);
+    options.onSelected?.(selectedRefs(plan));
     return plan;
   }
 

@@ -1,7 +1,7 @@
 /** Compares a listing of the source with the archive, and decides what to fetch. No I/O. */
 import { printable } from "../../base/text.ts";
 import { type Oid, sha256 } from "../../git/object-id.ts";
-import type { RefName } from "../../git/ref-name.ts";
+import { isBranchOrTag, type RefName } from "../../git/ref-name.ts";
 import { isSameHead } from "../../git/refs.ts";
 import { type Deepen, infiniteDepth, type Listing } from "../../remote/remote.ts";
 import type { RefUpdate } from "../log/format.ts";
@@ -12,7 +12,7 @@ import { deepenFor } from "./shallow.ts";
 
 export type RefUpdates = ReadonlyMap<RefName, RefUpdate>;
 
-export interface SourceRef {
+interface SourceRef {
   ref: string;
   id: string;
 }
@@ -70,6 +70,13 @@ export function selectedRefs({ listing, request, selection }: FetchPlan): Source
   const refs = Array.from(selection.refs.values(), ({ source, id }) => ({ ref: source, id }));
   const head = takesHead && listing.headId ? [{ ref: "HEAD", id: listing.headId }] : [];
   return head.concat(refs.filter(({ ref }) => ref !== "HEAD"));
+}
+
+/** Returns how many of the selected refs are branches or tags at the source. */
+export function countBranchesAndTags({ selection }: FetchPlan): number {
+  let total = 0;
+  for (const { source } of selection.refs.values()) if (isBranchOrTag(source)) total++;
+  return total;
 }
 
 /** Whether a ref that the archive has already points somewhere new, as after most pushes. */

@@ -9,7 +9,6 @@ import type { RunOptions } from "../../archive/open/options.ts";
 import type { ArchiveResult, Gap } from "../../archive/open/results.ts";
 import { PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import { count, printable } from "../../base/text.ts";
-import { isBranchOrTag } from "../../git/ref-name.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
 import type { Target } from "../credentials/target.ts";
@@ -63,7 +62,7 @@ export async function runTarget(
     if (optional && pushes.length === 0 && (await isStillAbsent(target, store)))
       return { outcome: { status: "absent" }, alerts: [] };
     // `expected`: the URL is configured and no typing error, so a failure is recorded even before the first snapshot.
-    const { result, key, selected, isCompactionDue } = await runArchive(target.repository, {
+    const { result, key, branchesAndTags, isCompactionDue } = await runArchive(target.repository, {
       ...target.options,
       ...options,
       identify: identifierOf(target, settings, store, { sighting, pushes }),
@@ -71,7 +70,6 @@ export async function runTarget(
       pushHistory: pushHistoryOf(target, settings),
       expected: true,
     });
-    const branchesAndTags = selected.filter(({ ref }) => isBranchOrTag(ref)).length;
     const alerts = await alertsOfRun({ ...result, branchesAndTags }, store, key, target.options.report);
     const error = result.status === "partial" ? undefined : lfsFailure(result.gaps);
     return {
