@@ -88,7 +88,7 @@ class Archiver {
 
   /** Archives the refs and then the LFS objects, and records the outcome in `status.json`. */
   async run(): Promise<ArchiveResult> {
-    const { archive, repository, options, status, counters, refs } = this;
+    const { archive, repository, options, stalls, counters, refs } = this;
     let lfsGaps: LfsGap[] = [];
     let isWhole = false;
     try {
@@ -96,9 +96,8 @@ class Archiver {
       try {
         if (await refs.update()) {
           // Publish before the LFS download, which can be long and may be killed.
-          await this.publish(await this.compact());
-          if (options.lfs !== false)
-            lfsGaps = await archive.retrying(() => updateLfs(archive, repository, options, status, counters));
+          await this.publish(await stalls.markIfSlow(() => this.compact()));
+          if (options.lfs !== false) lfsGaps = await stalls.markIfSlow(() => this.updateLfs());
           isWhole = true;
         }
       } catch (error) {
@@ -108,7 +107,7 @@ class Archiver {
       // Publish the LFS entries, or whatever was committed before the deadline.
       await this.publish();
       if (refs.failure) throw refs.failure;
-      if (!isWhole) await this.stalls.assertWorthResuming();
+      if (!isWhole) await stalls.assertWorthResuming();
       await this.recordSuccess(isWhole, refs.matchedAt);
 
       const { committed, compared = archive.state } = refs;
@@ -218,6 +217,11 @@ class Archiver {
       // A pack that is gone is no damage if another run has replaced it since.
       else if ((await rollForward(archive.store, state)) === state) throw error;
     }
+  }
+
+  private updateLfs(): Promise<LfsGap[]> {
+    const { archive, repository, options, status, counters } = this;
+    return archive.retrying(() => updateLfs(archive, repository, options, status, counters));
   }
 
   /** Updates `status.json`. `matchedAt` is when the source was listed, if the archive now matches that listing. */

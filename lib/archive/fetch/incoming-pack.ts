@@ -108,7 +108,7 @@ export class IncomingPack {
   /** Uploads the pack with its idx and types files, and returns the fields that record it in a log entry. */
   async store(): Promise<Pick<Change, "packs" | "lfs">> {
     const { indexed, context } = this;
-    const { archive, archived, counters, options } = context;
+    const { archive, archived, counters, options, stalls } = context;
     if (indexed.objectCount === 0) return {};
     // An upload that began early is of no use if indexing then wrote a new file, as it does for a thin pack.
     if (this.upload?.path !== indexed.path) {
@@ -116,6 +116,7 @@ export class IncomingPack {
       this.upload = new PackUpload(archive, indexed.path);
     }
     if (archive.state.packs.length === 0) await announceFirstPack(context);
+    if (indexed.lfsPointers.length > 0) await stalls.expectLongWork();
     const record = await this.upload.finish(indexed);
     archived.remember(record, indexed);
     counters.addPack(

@@ -7,18 +7,19 @@ import type { RunCounters } from "../open/run-counters.ts";
 import { isRunning } from "../open/scratch.ts";
 import { saveStatus } from "../open/status.ts";
 
-/** A download that has taken this long is marked, however little has arrived. */
+/** A download, a compaction or an LFS stage that has taken this long is marked, however small it seemed. */
 const slowMs = 2 * secondMs;
 
 /**
- * A killed run cannot report anything. So a run writes `fetching` to `status.json` for a download that may be long, and
- * removes it at its end. A later run that finds it there counts a stall, and takes smaller steps. A brief run
- * takes no part in this: that its short deadline passed says nothing of what a full run can do.
+ * A killed run cannot report anything. So a run writes `fetching` to `status.json` once its work may be long, and
+ * removes it at its end. A later run that finds it there counts a stall, and takes smaller steps. A brief run takes
+ * no part in this: that its short deadline passed says nothing of what a full run can do.
  */
 export class Stalls {
   #count = 0;
   #hasStepped = false;
   #isMarked = false;
+  #isWatched = false;
 
   constructor(
     private readonly archive: OpenArchive,
@@ -54,17 +55,28 @@ export class Stalls {
   }
 
   /**
-   * Runs a download. It is marked at once if it is a first one, or follows steps or a stall. Any other is most likely a
-   * small push, which is not worth two more requests, so it is marked only if it proves slow.
+   * Runs a download, and watches the run from then on. It is marked at once if it is a first one, or follows steps or a
+   * stall. Any other is most likely a small push, which is not worth two more requests unless it proves slow.
    */
   async watch<T>(download: () => Promise<T>): Promise<T> {
     const { snapshot, progress } = this.archive.state;
+    this.#isWatched = true;
     if (!snapshot || progress || this.#count > 0) await this.markFetching();
+    return this.markIfSlow(download);
+  }
+
+  /** Marks a watched run, before work that is likely to be long. */
+  async expectLongWork(): Promise<void> {
+    if (this.#isWatched) await this.markFetching();
+  }
+
+  /** Runs `work`, and marks a watched run if that takes long. */
+  async markIfSlow<T>(work: () => Promise<T>): Promise<T> {
     let marked: Promise<void> | undefined;
-    // A download is not given up for want of a mark. The run's last write of the status reports a lasting failure.
-    const timer = setTimeout(() => void (marked = this.markFetching().catch(() => undefined)), slowMs);
+    // The work is not given up for want of a mark. The run's last write of the status reports a lasting failure.
+    const timer = setTimeout(() => void (marked = this.expectLongWork().catch(() => undefined)), slowMs);
     try {
-      return await download();
+      return await work();
     } finally {
       clearTimeout(timer);
       await marked;

@@ -114,22 +114,27 @@ export function failure(error: unknown, now: Date): Partial<ArchiveStatus> {
 /** Given the stored status, returns the fields to change. It is called again after a lost race. */
 export type StatusPatch = (status: ArchiveStatus) => Partial<ArchiveStatus>;
 
+interface VersionedStatus {
+  status: ArchiveStatus;
+  version: string | undefined;
+}
+
 /** One archive's `status.json`. Runs and verifications both write it, so each update is a conditional write. */
 export class StatusFile {
-  private cached: { status: ArchiveStatus; version: string | undefined } | undefined;
+  private cached: VersionedStatus | undefined;
 
   constructor(private readonly store: Store) {}
 
   /** Returns the status, which is cached until the next update. A missing or malformed file reads as empty. */
   async read(): Promise<ArchiveStatus> {
-    if (!this.cached) {
-      const found = await this.store.readVersioned(statusKey);
-      this.cached = {
-        status: parseStatus(found?.data) ?? { format: 1, repository: "" },
-        version: found?.version,
-      };
-    }
-    return this.cached.status;
+    return (await this.readVersioned()).status;
+  }
+
+  private async readVersioned(): Promise<VersionedStatus> {
+    if (this.cached) return this.cached;
+    const found = await this.store.readVersioned(statusKey);
+    const status = parseStatus(found?.data) ?? { format: 1, repository: "" };
+    return (this.cached = { status, version: found?.version });
   }
 
   /** Merges the fields that `patch` returns into the stored status. Throws `conflict` after too many lost races. */
@@ -137,8 +142,7 @@ export class StatusFile {
     for (let races = 0; races <= maxRaces; races++) {
       // Wait a random while after several lost races, so that the same runs do not collide again.
       if (races > 2) await sleep(Math.random() * 10 * races);
-      const status = await this.read();
-      const { version } = this.cached!;
+      const { status, version } = await this.readVersioned();
       this.cached = undefined;
       const data = Buffer.from(`${JSON.stringify({ ...status, ...patch(status) }, null, 1)}\n`);
       if (await (version ? this.store.replace(statusKey, data, version) : this.store.create(statusKey, data)))
