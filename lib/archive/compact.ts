@@ -79,7 +79,11 @@ class Compactor {
     const hasEnded = await archive.budget.finishes(async () => {
       while (await archive.retrying(() => this.step()));
     });
-    return hasEnded && this.abandoned.size === 0;
+    if (!hasEnded || this.abandoned.size === 0) return hasEnded;
+    // Another run helps only if this one spent some of its time on other packs.
+    if (this.rewrites > 0 || this.searched.size > 0) return false;
+    archive.warn("The time limit is too short to look for deltas in every pack. Raise it, or leave it out.");
+    return true;
   }
 
   /** Publishes the new packs, and notes which packs a later `compact` need not read. */
@@ -153,6 +157,7 @@ export async function compactAfterFetch(
     return Boolean(isBrief) && packsDue(archive.state, maxAutomaticBytes).length > 0;
   } catch (error) {
     if (archive.options.signal?.aborted) throw error;
+    if (isBrief && (archive.budget.isTimeUp(error) || hasCode(error, "too-large"))) return true;
     if (hasCode(error, "conflict") || archive.budget.isTimeUp(error)) return false;
     if (!hasCode(error, "damaged"))
       archive.warn(`Packs were not compacted: ${toPackvaultError(error).message}`);
@@ -198,9 +203,9 @@ async function replace(
   ]);
   return archive.scratch.withDir(async (dir) => {
     const packs = await copyIntactPacks(archive, retired, dir);
-    const { pack, expandedBytes, isWhole } = await repack(archive, packs, dir);
+    const { pack, isWhole } = await repack(archive, packs, dir);
     if (!pack) return { isWhole };
-    const added = { ...(await uploadPack(archive, pack)), expandedBytes };
+    const added = await uploadPack(archive, pack);
     archived.remember(added, pack);
     await archive.commit(base, { kind: "compact", packs: { added: [added], retired } });
     const verb = retired.length > 1 ? "Merged" : "Rewrote";

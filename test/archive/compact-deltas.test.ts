@@ -1,12 +1,15 @@
 import { statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { runArchive } from "../../lib/archive/archive.ts";
 import { compact } from "../../lib/archive/compact.ts";
-import { packsToMerge, sizeOf, workOf } from "../../lib/archive/packs/merge-plan.ts";
+import { packsDue, packsToMerge } from "../../lib/archive/packs/merge-plan.ts";
 import { prune } from "../../lib/archive/prune.ts";
 import { sweep } from "../../lib/archive/sweep.ts";
 import { verify } from "../../lib/archive/verify.ts";
 import { depthsIn } from "../pack/support/indexing.ts";
 import { refsOf } from "../support/git.ts";
+import { Random } from "../support/random.ts";
 import { editedVersions } from "../support/text-file.ts";
 import { ArchiveSetup, inDays, warningsTo } from "./support/archive-setup.ts";
 import { counted, watched } from "./support/watched-store.ts";
@@ -115,18 +118,51 @@ test("a prune drops a version that the others are deltas on", async () => {
   await setup.expectRestores();
 });
 
-test("a run leaves out a small pack that takes long to check, and compact does not", () => {
-  const record = (name, expandedBytes) => ({
-    name,
-    pack: { bytes: 1e6 },
+test("a pack records what its deltas expand to, also after a prune", async () => {
+  const setup = await withoutDeltas();
+  const kept = setup.source.git("rev-parse", "main");
+  await setup.advance({ files: { other: new Random(1).bytes(1e6) } });
+  await compact(setup.url, setup.options);
+  setup.source.git("update-ref", "refs/heads/main", kept);
+  await setup.archive();
+  await prune(setup.url, { ...setup.options, keepLast: 1, graceMs: 0 });
+  expect(setup.json("manifest.json").packs).toHaveLength(1);
+  expect(setup.json("manifest.json").packs[0].expandedBytes).toBeGreaterThan(18 * 200_000);
+});
+
+test("a brief run whose compaction runs out of time leaves it to another run", async () => {
+  const setup = await ArchiveSetup.start();
+  for (const commit of commits.slice(0, 7)) await setup.advance(commit);
+  setup.source.commit(commits[7]);
+  const deadlineMs = Date.now() + 4000;
+  const store = watched(setup.store, async ({ method }, perform) => {
+    if (method === "stream") await sleep(deadlineMs + 50 - Date.now());
+    return perform();
+  });
+  const run = await runArchive(setup.url, { ...setup.options, store, deadlineMs, isBrief: true, lfs: false });
+  expect([run.isCompactionDue, setup.packs.length]).toEqual([true, 8]);
+});
+
+describe("the packs to merge", () => {
+  const record = (bytes, expandedBytes?) => ({
+    pack: { bytes },
     idx: { bytes: 0 },
     types: { bytes: 0 },
     expandedBytes,
   });
-  const state = { packs: [record("merged", 5e9), record("a"), record("b")] };
-  const names = (measure) => packsToMerge(state, Infinity, measure).map(({ name }) => name);
-  expect([names(workOf), names(sizeOf)]).toEqual([
-    ["a", "b"],
-    ["merged", "a", "b"],
-  ]);
+  const pushes = (length) => Array.from({ length }, () => record(1e6));
+
+  test.each([
+    ["takes long to check", record(1e6, 5e9)],
+    ["is large beside the rest", record(6e6)],
+  ])("a run leaves out a pack that %s, and compact does not", (_, pack) => {
+    const state = { packs: [pack, ...pushes(8)] };
+    expect(packsDue(state, Infinity)).toEqual(pushes(8));
+    expect(packsToMerge(state, Infinity)).toHaveLength(9);
+  });
+
+  test("a run waits for eight packs, unless many are live", () => {
+    expect(packsDue({ packs: pushes(7) }, Infinity)).toEqual([]);
+    expect(packsDue({ packs: pushes(17) }, 2e6)).toEqual(pushes(2));
+  });
 });

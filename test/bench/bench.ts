@@ -8,29 +8,33 @@ import { git } from "../support/git.ts";
 import { GitServer } from "../support/git-server.ts";
 import { removeTempDirs } from "../support/temp.ts";
 import { chartOf } from "./chart.ts";
-import { raceCommands } from "./commands.ts";
+import { gixVersion, raceCommands } from "./commands.ts";
 import { modelFleet } from "./fleet/model.ts";
 import { coldStarts, raceFunctions } from "./functions.ts";
 import { alternate } from "./measure.ts";
+import { measurePushPath } from "./push-path.ts";
 import { raceHelper } from "./remote-helper.ts";
 import { reportOf } from "./report.ts";
 import { cacheDir, copyOf, generatedHistory, generatedLargeFiles, generatedProject } from "./repositories.ts";
 import { measureStorage } from "./storage.ts";
+import { raceSync } from "./sync.ts";
 
 const usage = `Usage: npm run bench -- [options] [[<name>=]<repository>...]
 
 Measures the branches and tags of local repositories, or with none, a generated history.
 
   --mirror [<name>=]<repository>  a repository with every ref
-  --suite <name>,...              commands (the default), helper, functions, fleet, scale, large, or all
+  --suite <name>,...              commands (the default), sync, storage, push, helper, functions, fleet,
+                                  scale, large, or all
   --runs <n>                      runs of each contender (default: 3)
   --json <file>                   also save the figures
   --chart <file>                  also draw the commands suite, as SVG
 
-The helper, functions and fleet suites install MinIO. The large suite needs 15 GB of disk.
+The commands suite includes gitoxide if gix is on the PATH. The storage and push suites take the last
+repository. The push, helper, functions and fleet suites install MinIO. The large suite needs 15 GB of disk.
 Prepared repositories stay in ${cacheDir}.`;
 
-const allSuites = ["commands", "storage", "helper", "functions", "fleet", "scale", "large"];
+const allSuites = ["commands", "sync", "storage", "push", "helper", "functions", "fleet", "scale", "large"];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -66,7 +70,12 @@ async function chosenRepositories() {
 isolateEnvironment();
 process.once("exit", removeTempDirs);
 const results = {
-  machine: `${availableParallelism()} CPUs (${cpus()[0].model}), Node ${process.versions.node}, ${git(".", ["version"])}`,
+  machine: [
+    `${availableParallelism()} CPUs (${cpus()[0].model})`,
+    `Node ${process.versions.node}`,
+    git(".", ["version"]),
+    gixVersion() ?? "no gix",
+  ].join(", "),
   runs,
 };
 const server = await GitServer.start();
@@ -79,9 +88,17 @@ try {
     results.commands = [];
     for (const repository of await chosenRepositories()) results.commands.push(await race(repository));
   }
+  if (suites.includes("sync")) {
+    console.error("measuring sync");
+    results.sync = await raceSync(server, runs);
+  }
   if (suites.includes("storage")) {
     console.error("measuring the storage");
-    results.storage = await measureStorage(server, await chosenRepositories());
+    results.storage = await measureStorage(server, (await chosenRepositories()).at(-1));
+  }
+  if (suites.includes("push")) {
+    console.error("measuring the push path");
+    results.pushPath = await measurePushPath(server, (await chosenRepositories()).at(-1), runs);
   }
   if (suites.includes("helper")) {
     console.error("measuring the remote helper");

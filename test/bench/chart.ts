@@ -2,16 +2,18 @@
 
 const bars = [
   ["git", "git clone --mirror", "#8c959f"],
+  ["gix", "gix clone --bare", "#c8ced4"],
   ["archive", "packvault archive", "#0969da"],
   ["restore", "packvault restore", "#80b8f5"],
 ];
+const barsOf = (repository) => bars.filter(([key]) => repository[key]);
 const [width, left, gitWidth, rowHeight] = [720, 150, 340, 24];
 
 /** Wall time beside git's, which has the same length for every repository. */
 export function chartOf(repositories) {
   const escape = (text) => text.replace(/[<&]/g, (character) => `&#${character.charCodeAt(0)};`);
   const longest = Math.max(
-    ...repositories.flatMap((each) => bars.map(([key]) => each[key].seconds / each.git.seconds)),
+    ...repositories.flatMap((each) => barsOf(each).map(([key]) => each[key].seconds / each.git.seconds)),
   );
   const scale = gitWidth * Math.min(1, 1.3 / longest);
   const shapes = [
@@ -20,7 +22,7 @@ export function chartOf(repositories) {
   let y = 36;
   for (const repository of repositories) {
     shapes.push(`<text x="16" y="${(y += rowHeight)}" font-weight="600">${escape(repository.name)}</text>`);
-    for (const [key, label, colour] of bars) {
+    for (const [key, label, colour] of barsOf(repository)) {
       const { seconds } = repository[key];
       const ratio = seconds / repository.git.seconds;
       const length = Math.round(ratio * scale);

@@ -1,5 +1,6 @@
-/** Measures the CLI against git and isomorphic-git, with a directory as the store. */
+/** Measures the CLI against git, gitoxide and isomorphic-git, with a directory as the store. */
 import { deepEqual } from "node:assert/strict";
+import { spawnSync } from "node:child_process";
 import { mkdirSync, rmSync } from "node:fs";
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
@@ -14,9 +15,13 @@ import { countObjects, packIn, withOnlyBranchesAndTags } from "./repositories.ts
 /** The largest pack that isomorphic-git is given. It holds a whole pack and its objects in memory. */
 const maxIsomorphicBytes = 32 * MiB;
 
+/** The version of gitoxide, if its `gix` is on the PATH. */
+export const gixVersion = () => spawnSync("gix", ["--version"], { encoding: "utf8" }).stdout?.trim();
+
 /** Measures every contender on one repository, or those in `only`. A restore needs an archive before it. */
 export async function raceCommands(server: GitServer, repository, runs: number, only?: string[]) {
   const url = server.serve(repository.dir);
+  const branchesUrl = server.serve(withOnlyBranchesAndTags(repository.dir), "acme/branches.git");
   const work = tempDir();
   const fresh = (name) => {
     rmSync(join(work, name), { recursive: true, force: true });
@@ -37,6 +42,13 @@ export async function raceCommands(server: GitServer, repository, runs: number, 
       return (await measure(["git", "-c", threads, "clone", "-q", "--mirror", url, fresh("clone")], env))
         .sample;
     },
+    async gix() {
+      const settings = ["--threads", `${availableParallelism()}`, "-c", `http.sslCAInfo=${server.caFile}`];
+      const command = ["gix", ...settings, "--no-verbose", "clone", "--bare", branchesUrl, fresh("clone")];
+      const { sample } = await measure(command, env);
+      deepEqual(countObjects(join(work, "clone")), repository.objects);
+      return sample;
+    },
     async archive() {
       fresh("store");
       const { sample, stdout } = await packvault("archive", url);
@@ -54,15 +66,14 @@ export async function raceCommands(server: GitServer, repository, runs: number, 
       return sample;
     },
     async isomorphic() {
-      const source = server.serve(withOnlyBranchesAndTags(repository.dir), "acme/branches.git");
-      const command = [process.execPath, "test/bench/isomorphic-git.mjs", source, fresh("clone")];
+      const command = [process.execPath, "test/bench/isomorphic-git.mjs", branchesUrl, fresh("clone")];
       const { sample } = await measure(command, { NODE_EXTRA_CA_CERTS: server.caFile });
       deepEqual(countObjects(join(work, "clone")), repository.objects);
       return sample;
     },
   };
-  const runsHere = (name) =>
-    only ? only.includes(name) : name !== "isomorphic" || repository.packBytes <= maxIsomorphicBytes;
+  const canRun = { gix: Boolean(gixVersion()), isomorphic: repository.packBytes <= maxIsomorphicBytes };
+  const runsHere = (name) => only?.includes(name) ?? canRun[name] ?? true;
   const figures = await alternate(
     runs,
     Object.fromEntries(Object.entries(all).filter(([name]) => runsHere(name))),

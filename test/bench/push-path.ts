@@ -125,11 +125,10 @@ async function pushAmongManyRefs(rig: Rig, runs: number) {
   return (await alternate(runs, { push })).push;
 }
 
-export async function measurePushPath(server: GitServer, repositories, runs: number) {
+export async function measurePushPath(server: GitServer, repository, runs: number) {
   const rig = await startRig(server);
   try {
-    const trips = [];
-    for (const repository of repositories) trips.push(await roundTrips(rig, repository, runs));
+    const trips = await roundTrips(rig, repository, runs);
     return { merge: await mergeOldBranch(rig), trips, manyRefs: await pushAmongManyRefs(rig, runs) };
   } finally {
     await rig.stop();
@@ -151,10 +150,8 @@ export function pushPathTables({ merge, trips, manyRefs }: Awaited<ReturnType<ty
     table(
       "One new commit, in round trips to the store:",
       ["", "Commit point", "In a row", "Requests"],
-      ...trips.flatMap(({ name, first, later }) => [
-        tripRow(`${name}, first push`, first),
-        tripRow(`${name}, later pushes`, later),
-      ]),
+      tripRow(`${trips.name}, first push`, trips.first),
+      tripRow(`${trips.name}, later pushes`, trips.later),
       tripRow("Target", { commitAt: 6, inARow: 12, requests: 22 }),
     ),
     table(
@@ -163,5 +160,5 @@ export function pushPathTables({ merge, trips, manyRefs }: Awaited<ReturnType<ty
       ["Read from the store", size(manyRefs.readBytes), size(10e6)],
       ["Peak memory", size(manyRefs.peakBytes), size(200e6)],
     ),
-  ].join("\n\n");
+  ];
 }

@@ -1,5 +1,6 @@
 /** Formats the benchmark's results as Markdown tables. */
 import { fleetTables } from "./fleet/report.ts";
+import { pushPathTables } from "./push-path.ts";
 import { storageTables } from "./storage.ts";
 import { size, table, time, whole } from "./table.ts";
 
@@ -14,20 +15,38 @@ const rowsOf = (result, labels, cells) =>
 function commandsTable(result) {
   const labels = {
     git: "git clone --mirror",
+    gix: "gix clone --bare",
     archive: "packvault archive",
     restore: "packvault restore",
     unchanged: "packvault archive, unchanged",
     isomorphic: "isomorphic-git",
     floor: `floor: inflate, hash ${size(result.floor?.hashedBytes)}`,
   };
+  const peers = ["git", "gix"].filter((peer) => result[peer]);
   const cells = (sample) => [
     ...usage(sample),
-    result.git ? (sample.seconds / result.git.seconds).toFixed(2) : "",
+    ...peers.map((peer) => (sample.seconds / result[peer].seconds).toFixed(2)),
   ];
   return table(
     describe(result),
-    ["", "Wall", "CPU", "Peak memory", "Against git"],
+    ["", "Wall", "CPU", "Peak memory", ...peers.map((peer) => `Against ${peer}`)],
     ...rowsOf(result, labels, cells),
+  );
+}
+
+function syncTable({ count, jobs, packBytes, ...result }) {
+  const labels = {
+    git: `git clone --mirror, ${jobs} at a time`,
+    sync: `packvault sync -j ${jobs}`,
+    unchanged: `packvault sync -j ${jobs}, unchanged`,
+  };
+  return table(
+    `${count} small repositories, ${size(packBytes)} in all`,
+    ["", "Wall", "CPU", "Peak memory", "Against git"],
+    ...rowsOf(result, labels, (sample) => [
+      ...usage(sample),
+      (sample.seconds / result.git.seconds).toFixed(2),
+    ]),
   );
 }
 
@@ -102,7 +121,9 @@ export function reportOf({
   machine,
   runs,
   commands = [],
+  sync,
   storage,
+  pushPath,
   helper = [],
   functions = [],
   coldStarts,
@@ -113,7 +134,9 @@ export function reportOf({
   const sections = [
     `${machine}; medians of ${runs}`,
     ...commands.map(commandsTable),
+    sync && syncTable(sync),
     ...(storage ? storageTables(storage) : []),
+    ...(pushPath ? pushPathTables(pushPath) : []),
     ...helper.flatMap(helperTables),
     ...functions.map(functionsTable),
     coldStarts && coldStartsTable(coldStarts),

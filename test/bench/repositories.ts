@@ -79,7 +79,7 @@ export function scratchCopy(dir: string) {
   return copy;
 }
 
-/** A copy in which every other ref is a branch, since isomorphic-git asks only for branches and tags. */
+/** A copy in which every other ref is a branch, since gitoxide and isomorphic-git ask only for branches and tags. */
 export function withOnlyBranchesAndTags(dir: string) {
   const file = join(scratchCopy(dir), "packed-refs");
   const renamed = readFileSync(file, "latin1")
@@ -132,6 +132,18 @@ export function generatedProject() {
     }
   }
   return prepare("generated project", "project", (dir) => fastImport(dir, script()));
+}
+
+/** Like most repositories of an organisation: 200 objects in about 50 kB. */
+export function generatedSmallProject(seed: number) {
+  function* script() {
+    const random = new Random(seed);
+    for (let n = 0; n < 50; n++) {
+      const content = data(random.bytes(700).toString("base64"));
+      yield `${commitHeader(n)}M 100644 inline src/file-${random.int(20)}\n${content}`;
+    }
+  }
+  return prepare(`small project ${seed}`, `small/${seed}`, (dir) => fastImport(dir, script()));
 }
 
 /** One file of 3 GiB and 1,200 of 1 MiB, none of which compress. */

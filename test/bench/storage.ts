@@ -117,29 +117,26 @@ async function measureHistory(server: GitServer, { name, dir }) {
   return { name, count: later.length, seconds, before, held, live, compacted, gitGrowth };
 }
 
-export async function measureStorage(server: GitServer, repositories) {
+export async function measureStorage(server: GitServer, repository) {
   const edits = [await measureEdits(server, 40), await measureEdits(server, 200)];
-  const histories = [];
-  for (const repository of repositories) histories.push(await measureHistory(server, repository));
-  return { edits, histories };
+  return { edits, history: await measureHistory(server, repository) };
 }
 
-export function storageTables({ edits, histories }) {
+export function storageTables({ edits, history }) {
   const row = (label, bytes, against) => [label, size(bytes), size(against), (bytes / against).toFixed(2)];
   const editRows = edits.flatMap(({ count, byItself, compacted, git }) => [
     row(`${count} pushes, swept`, byItself, git),
     row(`${count} pushes, compacted and swept`, compacted, git),
   ]);
+  const { name, count, seconds, before, held, live, compacted, gitGrowth } = history;
   return [
     table("A 1 MB text file, one line edited in each push", ["", "Archive", "git gc", "Ratio"], ...editRows),
-    ...histories.map(({ name, count, seconds, before, held, live, compacted, gitGrowth }) =>
-      table(
-        `${name}'s last ${whole(count)} commits, one push each, in ${time(seconds)}`,
-        ["", "Archive", "Against", "Ratio"],
-        row("Growth once swept, against git's", live - before, gitGrowth),
-        row("Growth once compacted and swept, against git's", compacted - before, gitGrowth),
-        row("Held before the sweep, against the live size", held, live),
-      ),
+    table(
+      `${name}'s last ${whole(count)} commits, one push each, in ${time(seconds)}`,
+      ["", "Archive", "Against", "Ratio"],
+      row("Growth once swept, against git's", live - before, gitGrowth),
+      row("Growth once compacted and swept, against git's", compacted - before, gitGrowth),
+      row("Held before the sweep, against the live size", held, live),
     ),
   ];
 }

@@ -1,7 +1,7 @@
 /** A downloaded pack that is not yet part of the archive: how it is read, checked for connectivity and stored. */
 import { PackvaultError } from "../../base/errors.ts";
 import { count } from "../../base/text.ts";
-import type { Oid } from "../../git/object-id.ts";
+import { idBytes, type Oid } from "../../git/object-id.ts";
 import { type GitObject, parseCommit, typeCodes } from "../../git/object.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
 import type { IndexedPack } from "../../pack/index/index-pack.ts";
@@ -38,11 +38,13 @@ export class IncomingPack {
     return this.index.positionOf(id) >= 0;
   }
 
-  /** Returns the ids of the pack's own commits. */
+  /** Returns the ids of the commits that the server sent, without the bases that were appended to a thin pack. */
   commits(): Oid[] {
+    const { index } = this;
+    const end = this.indexed.receivedBytes - idBytes(this.context.archive.format);
     const ids: Oid[] = [];
-    this.index.types.forEach((code, position) => {
-      if (code === typeCodes.commit) ids.push(this.index.idAt(position));
+    index.types.forEach((code, position) => {
+      if (code === typeCodes.commit && index.offsetAt(position) < end) ids.push(index.idAt(position));
     });
     return ids;
   }

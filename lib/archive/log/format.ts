@@ -37,7 +37,7 @@ const packRecord = v.object({
   pack: fileRecord,
   idx: fileRecord,
   types: fileRecord,
-  /** What the pack's deltas hold once resolved. Only a compaction records it. */
+  /** The size that the pack's deltas expand to. Absent if it has none, or an earlier release stored it. */
   expandedBytes: v.optional(count),
 });
 /** A stored pack and its three files. */

@@ -100,6 +100,8 @@ export interface RunOptions extends ArchiveOptions {
    * ends as `partial`, and leaves the rest to a run without this option. Only small packs are compacted.
    */
   isBrief?: boolean;
+  /** The limits on memory and disk are a share, and a run that fails as `too-large` is followed by one with all. */
+  hasShare?: boolean;
   /** Compacts if that is due, even if the run stores no pack. */
   compacts?: boolean;
   /** The archive to use, in place of the one that has the source's name. */

@@ -33,7 +33,8 @@ export function packsToMerge(state: State, room: number): PackRecord[] {
  */
 export function packsDue(state: State, room: number): PackRecord[] {
   const areMany = state.packs.length > dueAtLive;
-  const factorOf = (bytes: number): number => sizeFactors[areMany || bytes < smallBytes ? "eager" : "sparing"];
+  const factorOf = (bytes: number): number =>
+    sizeFactors[areMany || bytes < smallBytes ? "eager" : "sparing"];
   const group = smallest(state, room, workOf, factorOf);
   return group.length >= (areMany ? 2 : dueAtMerged) ? group : [];
 }

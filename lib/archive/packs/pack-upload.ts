@@ -13,6 +13,7 @@ export interface FinishedPack extends IndexFiles {
   bytes: number;
   sha256: string;
   objectCount: number;
+  expandedBytes?: number;
 }
 
 /**
@@ -42,7 +43,7 @@ export class PackUpload {
   }
 
   /** Completes the upload, stores the idx and types, and returns the record for the log. */
-  async finish({ bytes, sha256, objectCount, idx, types }: FinishedPack): Promise<PackRecord> {
+  async finish({ bytes, sha256, objectCount, expandedBytes, idx, types }: FinishedPack): Promise<PackRecord> {
     const { name, archive } = this;
     archive.report({ kind: "progress", phase: "uploading", unit: "bytes", done: 0, total: bytes });
     this.gate.open();
@@ -60,6 +61,7 @@ export class PackUpload {
       pack: { bytes, sha256 },
       idx: recordOf(idx),
       types: recordOf(types),
+      ...(expandedBytes ? { expandedBytes } : {}),
     };
   }
 

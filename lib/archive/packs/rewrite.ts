@@ -40,17 +40,20 @@ export function repack(
   archive: OpenArchive,
   packs: readonly CopiedPack[],
   dir: string,
-): Promise<{ pack?: FinishedPack; expandedBytes: number; isWhole: boolean }> {
+): Promise<{ pack?: FinishedPack; isWhole: boolean }> {
   const { limits, budget, options } = archive;
   return withObjects(archive, packs, async (objects) => {
-    const { layout, savedBytes, ...found } = await searchDeltas(objects, {
+    const { layout, savedBytes, isWhole } = await searchDeltas(objects, {
       limits,
       memoryBytes: options.maxMemoryBytes ?? usableMemoryBytes(),
       untilMs: Date.now() + budget.leftMs * searchShare,
       signal: budget.signal,
     });
-    if (packs.length === 1 && savedBytes < packs[0]!.record.pack.bytes * minSavedShare) return found;
-    return { ...found, pack: await writeChecked(archive, objects, dir, { layout }) };
+    const { bytes } = packs[0]!.record.pack;
+    if (packs.length === 1 && savedBytes < bytes * minSavedShare) return { isWhole };
+    const pack = await writeChecked(archive, objects, dir, { layout });
+    // Cutting chains that are too deep can cost more than the new deltas save.
+    return packs.length === 1 && pack.bytes >= bytes ? { isWhole } : { pack, isWhole };
   });
 }
 
@@ -66,7 +69,7 @@ async function writeChecked(
 ): Promise<FinishedPack> {
   const { signal } = archive.budget;
   const merged = await writePack(objects, join(dir, "merged.pack"), { keep, layout, signal });
-  const { idx, types, sha256 } = await indexPackFile(merged.path, archive.indexOptions(dir));
+  const { idx, types, sha256, expandedBytes } = await indexPackFile(merged.path, archive.indexOptions(dir));
   let isCorrect = idx.equals(merged.idx) && types.equals(merged.types) && sha256 === merged.sha256;
   const index = new PackIndex(idx, types, archive.format);
   for (const pack of objects.packs) {
@@ -74,5 +77,5 @@ async function writeChecked(
       isCorrect &&= index.positionOf(id) >= 0 || keep?.includes(id) === false || !objects.has(id);
   }
   if (!isCorrect) throw new PackvaultError("internal", "a rewritten pack failed its check, and was not used");
-  return merged;
+  return { ...merged, expandedBytes };
 }

@@ -1,4 +1,4 @@
-/** `packvault compact`: merges an archive's small packs. */
+/** `packvault compact`: merges an archive's small packs, and stores its files' versions as deltas. */
 import type { CompactResult } from "../../archive/open/results.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
 import { archivedRepository, timeLimitOption } from "../arguments.ts";
@@ -7,12 +7,12 @@ import type { Paint } from "../terminal.ts";
 
 export const compactCommand: Subcommand<{ timeLimit?: number }> = {
   name: "compact",
-  summary: "merge small packs",
+  summary: "merge small packs, and shrink large ones",
   examples: [["compact https://github.com/acme/api", "merge now, without waiting for archive to do it"]],
 
   declare(command) {
     command
-      .description("Merge small packs without recompressing. No snapshot is lost.")
+      .description("Merge small packs, and store the versions of each file as deltas. No snapshot is lost.")
       .addArgument(archivedRepository())
       .addOption(timeLimitOption());
   },

@@ -29,7 +29,15 @@ export type RunOutcome =
 
 export type RunTargetOptions = Pick<
   RunOptions,
-  "store" | "deadlineMs" | "mayDelete" | "maxMemoryBytes" | "pushes" | "isBrief" | "compacts"
+  | "store"
+  | "deadlineMs"
+  | "mayDelete"
+  | "maxMemoryBytes"
+  | "maxScratchBytes"
+  | "hasShare"
+  | "pushes"
+  | "isBrief"
+  | "compacts"
 > & {
   /** Applies if it is less than the target's own. */
   maxPackBytes?: number;

@@ -16,11 +16,12 @@ import { rebuildIndex } from "../identity/id-index.ts";
 import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
 import { type Alert, failureOf, type SyncOutcome, type SyncResult } from "../messages/results.ts";
+import { ParallelRuns } from "./parallel-runs.ts";
 import { runTarget } from "./run-target.ts";
 
 export interface SyncOptions extends Access {
   store: Store;
-  /** How many repositories at once. Default: 4. */
+  /** How many repositories at once. They share the memory and the scratch disk. Default: 4. */
   jobs?: number;
   deadlineMs?: number;
   /** Called as each repository finishes, to show progress. */
@@ -54,12 +55,13 @@ export async function sync(settings: Settings, options: SyncOptions): Promise<Sy
   // The longest wait goes first, so that repeated syncs with a time limit reach every repository.
   const queue = items.sort((a, b) => lastAttemptMs(a) - lastAttemptMs(b)).flatMap(({ job }) => job ?? []);
 
+  const runs = new ParallelRuns(Math.min(jobs, queue.length), settings.maxScratchBytes);
   let done = 0;
   const synced = await mapParallel(queue, jobs, async (job): Promise<SyncedRepository> => {
     const isLate = Date.now() >= (deadlineMs ?? Infinity);
     const one: SyncedRepository = isLate
       ? { outcome: { repository: job.repository, status: "skipped" }, alerts: [] }
-      : await syncOne(job, settings, { ...access, store, deadlineMs });
+      : await syncOne(job, runs, settings, { ...access, store, deadlineMs });
     options.signal?.throwIfAborted();
     onOutcome?.(one.outcome, ++done, queue.length);
     return one;
@@ -106,6 +108,7 @@ function lastAttemptMs(item: InventoryItem): number {
 
 async function syncOne(
   { repository, optional, sighting }: Job,
+  runs: ParallelRuns,
   settings: Settings,
   options: SyncOptions,
 ): Promise<SyncedRepository> {
@@ -116,12 +119,9 @@ async function syncOne(
     options.report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
   };
   const target = resolveTarget(settings, repository, { ...access, report });
-  const { outcome: run, alerts } = await runTarget(target, settings, {
-    store,
-    deadlineMs,
-    optional,
-    sighting,
-  });
+  const { outcome: run, alerts } = await runs.run((share) =>
+    runTarget(target, settings, { store, deadlineMs, optional, sighting, ...share }),
+  );
   for (const { ref, new: id, reason } of run.result?.unservedPushes ?? [])
     report({
       kind: "warning",

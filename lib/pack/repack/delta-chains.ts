@@ -22,6 +22,7 @@ export class DeltaChains {
     this.beginsRow = new Uint8Array(bases.length);
     const roots = new Int32Array(bases.length).fill(none);
     const depths = new Uint8Array(bases.length);
+    const isCut = new Uint8Array(bases.length);
     for (let entry = 0; entry < bases.length; entry++) {
       // Go up to an entry that was seen before. Those on the way count as seen, so a cycle ends the walk too.
       const chain: number[] = [];
@@ -31,7 +32,9 @@ export class DeltaChains {
         chain.push(link);
       }
       for (const link of chain.reverse()) {
-        if (depths[bases[link]!] === maxDepth) bases[link] = none;
+        // What is cut off is split into rows, which are short enough to take a new base.
+        const limit = isCut[roots[bases[link]!]!] ? maxRow - 1 : maxDepth;
+        if (depths[bases[link]!]! >= limit) [bases[link], isCut[link]] = [none, 1];
         const base = bases[link]!;
         const root = (roots[link] = base === none ? link : roots[base]!);
         depths[link] = base === none ? 0 : depths[base]! + 1;

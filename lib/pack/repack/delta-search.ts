@@ -38,8 +38,6 @@ export interface SearchResult {
   layout: PackLayout;
   /** About how much smaller the new deltas make the pack. */
   savedBytes: number;
-  /** The size that all the pack's deltas expand to. */
-  expandedBytes: number;
   /** False if the search was stopped at `untilMs`. */
   isWhole: boolean;
 }
@@ -60,15 +58,14 @@ export async function searchDeltas(objects: LocalObjects, options: SearchOptions
   let nth = 0;
   for (; nth < used.length && Date.now() < (options.untilMs ?? Infinity); nth++)
     if (pacer.isDue(search.searchAt(nth))) await pacer.pause();
-  const { savedBytes, expandedBytes } = search;
-  return { layout: search, savedBytes, expandedBytes, isWhole: nth === used.length };
+  return { layout: search, savedBytes: search.savedBytes, isWhole: nth === used.length };
 }
 
 /** Chooses the bases, one object at a time, and then serves as the new pack's layout. */
 class DeltaSearch implements PackLayout {
   readonly order: Uint32Array;
   savedBytes = 0;
-  expandedBytes = 0;
+  private expandedBytes = 0;
   private storedBytes = 0;
   private readonly paths: Int32Array;
   private readonly chains: DeltaChains;
@@ -117,7 +114,9 @@ class DeltaSearch implements PackLayout {
 
     let best: { delta: Buffer; base: number; similar: number } | undefined;
     const tried = new Set<number>();
-    for (const similar of this.order.slice(Math.max(0, nth - windowSize), nth).reverse()) {
+    const window = this.order.slice(Math.max(0, nth - windowSize), nth).reverse();
+    const cutFrom = this.entries.baseOf(entry);
+    for (const similar of cutFrom === none ? window : [cutFrom, ...window]) {
       const base = this.typeOf(similar) === type ? this.chains.baseNear(entry, similar) : none;
       if (base === none || tried.has(base) || !this.isWorthComparing(entry, base)) continue;
       tried.add(base);

@@ -1,5 +1,6 @@
 import { cpSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { compact } from "../../../lib/archive/compact.ts";
 import { history } from "../../../lib/archive/history.ts";
 import { decodeEntry, decodeManifest, encodeDocument } from "../../../lib/archive/log/document.ts";
 import { entryKey } from "../../../lib/archive/log/keys.ts";
@@ -32,6 +33,13 @@ async function shownAt({ name, options }, at) {
   return refsOf(dir);
 }
 
+async function everySnapshot(thawed) {
+  const restored = {};
+  for (const { snapshot, expired } of (await history(thawed.name, thawed.options)).snapshots)
+    if (!expired) restored[snapshot] = await shownAt(thawed, snapshot);
+  return restored;
+}
+
 const clockKey = "_local/srv/git/clock.git";
 const ownerKey = "127.0.0.1_38227/acme";
 const pushesKey = "example.com/pushes.git";
@@ -56,10 +64,14 @@ describe.each([
   test.each([true, false])("restores every snapshot (with its manifest: %s)", async (hasManifest) => {
     const thawed = thaw(fixture, key);
     if (!hasManifest) rmSync(thawed.path("manifest.json"));
-    const restored = {};
-    for (const { snapshot, expired } of (await history(thawed.name, thawed.options)).snapshots)
-      if (!expired) restored[snapshot] = await shownAt(thawed, snapshot);
-    expect(restored).toEqual(expected);
+    expect(await everySnapshot(thawed)).toEqual(expected);
+  });
+
+  test("restores every snapshot once it is compacted", async () => {
+    const thawed = thaw(fixture, key);
+    await compact(thawed.name, thawed.options);
+    expect(await everySnapshot(thawed)).toEqual(expected);
+    expect((await verify(thawed.name, thawed.options)).problems).toEqual([]);
   });
 });
 

@@ -1,4 +1,5 @@
 import { prune } from "../../../lib/archive/prune.ts";
+import { Random } from "../../support/random.ts";
 import { ArchiveSetup } from "../support/archive-setup.ts";
 import { main, Pusher } from "../support/pushes.ts";
 
@@ -44,6 +45,15 @@ test("the history gives the pushers, and the tips in between", async () => {
     "cat: deleted topic",
     "eve: forced main",
   ]);
+  await forge.expectKept(pushes);
+});
+
+test("a run with a share of the disk gives up no tip that a run with all of it can keep", async () => {
+  const large = forge.commit("ann", { files: { large: new Random(1).bytes(200_000) } });
+  const pushes = [large, rewrite("eve")].map(noted);
+  const share = { hasShare: true, maxScratchBytes: 100_000, pushHistory: async () => listed };
+  await expect(setup.archive(share)).rejects.toMatchObject({ code: "too-large" });
+  await run();
   await forge.expectKept(pushes);
 });
 

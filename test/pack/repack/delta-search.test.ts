@@ -54,7 +54,6 @@ test("hundreds of versions share one full copy, the newest, in whatever order th
   expect(fullCopies(merged)).toEqual([versions.at(-1)]);
   const saved = Buffer.concat(pushes).length - merged.pack.length;
   expect(merged.savedBytes / saved).toBeCloseTo(1, 1);
-  expect(merged.expandedBytes).toBeGreaterThan(299 * 49_000);
 });
 
 test("merge after merge adds few full copies, and no chain grows too deep", async () => {
@@ -74,14 +73,14 @@ test("each file is paired with its own versions, also across a rename", async ()
   expect(fullCopies(merged, files.flat())).toHaveLength(8);
 });
 
-test("a chain that a server made too deep is cut", async () => {
-  const deltas = versions.slice(1, 130).map((text, n) => ({
+test("a chain that a server made too deep is cut, and needs no more full copies", async () => {
+  const deltas = versions.slice(1).map((text, n) => ({
     type: "ofs",
     base: n,
     data: deltaBetween(versions[n], text),
   }));
   const merged = await repack([buildPack([blob(versions[0]), ...deltas])]);
-  expect(fullCopies(merged).length).toBeLessThanOrEqual(3);
+  expect(fullCopies(merged)).toHaveLength(1);
 });
 
 test("an object that its newer version is a delta on stays whole", async () => {

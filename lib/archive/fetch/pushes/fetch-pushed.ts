@@ -2,7 +2,7 @@
  * Fetches the ids that pushes name along with the listed tips, in such a way that no pushed id can keep the listed
  * state out of the archive.
  */
-import { hasCode, type PackvaultError } from "../../../base/errors.ts";
+import { hasCode, PackvaultError } from "../../../base/errors.ts";
 import type { Oid } from "../../../git/object-id.ts";
 import type { FetchContext } from "../context.ts";
 import { type Fetched, fetchPack, findWants, type NeedsSteps } from "../fetch-pack.ts";
@@ -58,6 +58,9 @@ export class PushedIds {
         if (this.noteFailure(error, pushes, listed)) continue;
       }
 
+      // An id that is given up is not asked for again, so a share of the memory or disk must not be the reason.
+      if (context.options.hasShare)
+        throw new PackvaultError("too-large", "the pushed commits need a run of their own");
       this.isOneByOne = true;
       const wants = await findWants(context, plan);
       if (wants.length === 0) continue;
