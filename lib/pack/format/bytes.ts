@@ -2,10 +2,45 @@
 
 /** Up to this length, a loop copies faster than a call to `Buffer.copy`. */
 const shortBytes = 32;
+/** The same for the loop of `ByteView`, which copies words. */
+const maxLoopBytes = 256;
 
 export function copyBytes(source: Buffer, from: number, target: Buffer, to: number, length: number): void {
   if (length > shortBytes) source.copy(target, to, from, from + length);
   else for (let n = 0; n < length; n++) target[to + n] = source[from + n]!;
+}
+
+/** A buffer that many ranges are copied to or from. `copyTo` is several times as fast as `copyBytes` for short ones. */
+export class ByteView {
+  private readonly view: DataView;
+  // These two are slow to get from a Buffer.
+  private readonly memory: ArrayBufferLike;
+  private readonly start: number;
+
+  constructor(readonly bytes: Buffer) {
+    this.memory = bytes.buffer;
+    this.start = bytes.byteOffset;
+    this.view = new DataView(this.memory, this.start, bytes.length);
+  }
+
+  copyTo(target: ByteView, to: number, from: number, length: number): void {
+    if (length > maxLoopBytes)
+      return target.bytes.set(new Uint8Array(this.memory, this.start + from, length), to);
+    const source = this.view;
+    const { view } = target;
+    if (length < 16) {
+      for (let n = 0; n < length; n++) view.setUint8(to + n, source.getUint8(from + n));
+      return;
+    }
+    // Copy 16 bytes at a time. The last step may overlap the one before.
+    for (let n = 0, last = length - 16; ; n = Math.min(n + 16, last)) {
+      view.setInt32(to + n, source.getInt32(from + n, true), true);
+      view.setInt32(to + n + 4, source.getInt32(from + n + 4, true), true);
+      view.setInt32(to + n + 8, source.getInt32(from + n + 8, true), true);
+      view.setInt32(to + n + 12, source.getInt32(from + n + 12, true), true);
+      if (n === last) return;
+    }
+  }
 }
 
 export function compareBytes(a: Uint8Array, aAt: number, b: Uint8Array, bAt: number, length: number): number {

@@ -3,7 +3,7 @@
  * a range of the base or insert new bytes. See gitformat-pack(5).
  */
 import type { Limits } from "../../base/limits.ts";
-import { copyBytes } from "./bytes.ts";
+import { ByteView } from "./bytes.ts";
 import { checkObjectSize, corruptPack } from "./errors.ts";
 
 /** The most bytes that the two sizes at the start of a delta can take. */
@@ -31,7 +31,7 @@ export class CopiedRanges {
 export class Delta {
   baseSize = 0;
   resultSize = 0;
-  private bytes: Buffer = Buffer.alloc(0);
+  private source = new ByteView(Buffer.alloc(0));
   private at = 0;
   private end = 0;
   private offset = 0;
@@ -40,7 +40,7 @@ export class Delta {
    * Starts on the delta in `bytes[start..end]` and reads its sizes. `offset`, its place in the pack, is for errors.
    */
   open(bytes: Buffer, start: number, end: number, offset: number): this {
-    this.bytes = bytes;
+    if (bytes !== this.source.bytes) this.source = new ByteView(bytes);
     this.at = start;
     this.end = end;
     this.offset = offset;
@@ -53,8 +53,9 @@ export class Delta {
    * Applies the delta to the `baseSize` bytes at `base[start]`. For speed it writes into the caller's buffers:
    * `resultSize` bytes at `result[start]`, and each copied range in `copies`. Throws if the delta is corrupt.
    */
-  apply(base: Buffer, baseSize: number, result: Buffer, start: number, copies?: CopiedRanges): void {
-    const { bytes, end, resultSize } = this;
+  apply(base: ByteView, baseSize: number, result: ByteView, start: number, copies?: CopiedRanges): void {
+    const { source, end, resultSize } = this;
+    const { bytes } = source;
     if (baseSize !== this.baseSize) throw this.corrupt("does not match the size of its base");
     let written = 0;
     for (let at = this.at; at < end;) {
@@ -73,14 +74,14 @@ export class Delta {
         if (at > end) throw this.corrupt("is cut short");
         if (from + length > baseSize) throw this.corrupt("reads past its base");
         if (written + length > resultSize) throw this.corrupt("writes past its declared size");
-        copyBytes(base, start + from, result, start + written, length);
+        base.copyTo(result, start + written, start + from, length);
         copies?.add(written, from, length);
         written += length;
       } else {
         if (instruction === 0) throw this.corrupt("has an unknown instruction");
         if (at + instruction > end) throw this.corrupt("is cut short");
         if (written + instruction > resultSize) throw this.corrupt("writes past its declared size");
-        copyBytes(bytes, at, result, start + written, instruction);
+        source.copyTo(result, start + written, at, instruction);
         at += instruction;
         written += instruction;
       }
@@ -91,7 +92,7 @@ export class Delta {
   private readSize(): number {
     let size = 0;
     for (let scale = 1; this.at < this.end && scale <= 2 ** 63; scale *= 128) {
-      const byte = this.bytes[this.at++]!;
+      const byte = this.source.bytes[this.at++]!;
       size += (byte & 0x7f) * scale;
       if (byte < 0x80) return size;
     }
@@ -110,6 +111,6 @@ export function applyDelta(base: Buffer, instructions: Buffer, offset: number, l
   const delta = sharedDelta.open(instructions, 0, instructions.length, offset);
   checkObjectSize(delta.resultSize, limits);
   const result = Buffer.allocUnsafe(delta.resultSize);
-  delta.apply(base, base.length, result, 0);
+  delta.apply(new ByteView(base), base.length, new ByteView(result), 0);
   return result;
 }

@@ -8,7 +8,7 @@
 import { KiB, type Limits, MiB } from "../../base/limits.ts";
 import { idBytes } from "../../git/object-id.ts";
 import { typeCodes } from "../../git/object.ts";
-import { asBuffer } from "../format/bytes.ts";
+import { asBuffer, ByteView, copyBytes } from "../format/bytes.ts";
 import { CopiedRanges, Delta } from "../format/delta.ts";
 import { checkExpansion, checkObjectSize, tooLarge } from "../format/errors.ts";
 import { IdSet, type IdSetState } from "../format/id-set.ts";
@@ -18,6 +18,7 @@ import { PackFile } from "../format/pack-file.ts";
 import type { InspectOptions, Inspector } from "../fsck/inspector.ts";
 import { TreeLayout } from "../fsck/tree-reader.ts";
 import type { EntryTable } from "./entry-table.ts";
+import { type KeptContent, keptSize, keptStart } from "./kept-entries.ts";
 
 /** All that a thread needs for one round of resolving. The table, `refChildren` and `counters` are shared. */
 export interface ResolveJob extends InspectOptions {
@@ -29,18 +30,22 @@ export interface ResolveJob extends InspectOptions {
   /** The memory that each thread may use. */
   memoryBytes: number;
   table: EntryTable;
+  kept: KeptContent;
   /** The ids that ref deltas name as their bases. */
   refBases: IdSetState;
   /**
    * For each of `refBases`, the first entry (plus one) in its list of deltas. 0 once a thread has taken the list.
    */
   refChildren: Int32Array;
-  /** Two counters, at the indexes `nextRootCounter` and `resolvedCounter`. */
+  /** Three counters, at the indexes below. */
   counters: Int32Array;
 }
 
-/** Indexes in `counters`: the next entry that no thread has tried as a root, and the deltas resolved so far. */
-export const [nextRootCounter, resolvedCounter] = [0, 1];
+/**
+ * Indexes in `counters`: the next entry that no thread has tried as a root, the deltas resolved so far, and the work
+ * in KiB that this round has spent on deltas that an earlier round had resolved.
+ */
+export const [nextRootCounter, resolvedCounter, repeatedCounter] = [0, 1, 2];
 
 /** The fixed cost of a delta, as the number of bytes that take as long to hash. */
 export const workPerDelta = 4 * KiB;
@@ -54,7 +59,11 @@ const maxHeldBytes = 32 * MiB;
 class ObjectBuffer {
   size = 0;
   readonly layout = new TreeLayout();
-  constructor(readonly bytes: Buffer) {}
+  readonly view: ByteView;
+
+  constructor(readonly bytes: Buffer) {
+    this.view = new ByteView(bytes);
+  }
 }
 
 /**
@@ -75,11 +84,13 @@ interface Frame {
 export class DeltaResolver {
   private expandedBytes = 0;
   private resolved = 0;
+  private repeatedWork = 0;
   private readonly file: PackFile;
   private readonly idWidth: number;
-  private readonly table: EntryTable;
-  private readonly deltas: Buffer;
-  private readonly refBases: IdSet;
+  private job!: ResolveJob;
+  private table!: EntryTable;
+  private keptBytes!: Buffer;
+  private refBases!: IdSet;
   private readonly delta = new Delta();
   private readonly copies = new CopiedRanges();
   private readonly stack: Frame[] = [];
@@ -91,21 +102,29 @@ export class DeltaResolver {
   private rootsEnd = 0;
 
   constructor(
-    private readonly job: ResolveJob,
+    job: ResolveJob,
     private readonly inspector: Inspector,
   ) {
     this.idWidth = idBytes(job.format);
-    this.table = job.table;
-    this.deltas = asBuffer(job.table.deltas);
-    this.refBases = new IdSet(job.refBases);
+    this.beginRound(job);
     this.file = new PackFile(job.path, this.idWidth);
+  }
+
+  /** Moves on to a later round of the same pack, with the buffers that this resolver has. */
+  beginRound(job: ResolveJob): void {
+    this.job = job;
+    this.table = job.table;
+    this.keptBytes = asBuffer(job.kept.bytes);
+    this.refBases = new IdSet(job.refBases);
+    this.root = this.rootsEnd = 0;
   }
 
   /** Resolves deltas until about `bytes` more have been hashed. Returns false when no work is left. */
   run(bytes: number): boolean {
     const isBusy = this.resolveSome(bytes);
     Atomics.add(this.job.counters, resolvedCounter, this.resolved);
-    this.resolved = 0;
+    Atomics.add(this.job.counters, repeatedCounter, this.repeatedWork / KiB);
+    this.resolved = this.repeatedWork = 0;
     return isBusy;
   }
 
@@ -166,9 +185,10 @@ export class DeltaResolver {
       Atomics.store(table.types, entry, type);
       this.inspector.inspect(entry, type, bytes, size, buffer.layout, base.layout, copies);
       this.resolved++;
-    } else if (type === typeCodes.tree) {
-      // An earlier round resolved this tree. It is rebuilt only to serve as a base, which needs its layout.
-      this.inspector.trees.fillLayout(bytes, size, buffer.layout);
+    } else {
+      // An earlier round resolved this object. It is rebuilt only to serve as a base, for which a tree needs its layout.
+      if (type === typeCodes.tree) this.inspector.trees.fillLayout(bytes, size, buffer.layout);
+      this.repeatedWork += size + workPerDelta;
     }
 
     if (frame.nextRef === 0 && frame.lastOfs === 0) this.drop(this.stack.pop()!);
@@ -241,27 +261,26 @@ export class DeltaResolver {
     checkExpansion((this.expandedBytes += bytes), this.job.packBytes, this.job.limits);
   }
 
-  /** Inflates a non-delta entry from the pack file. */
+  /** Returns a non-delta entry's object. It comes from memory if the scan kept it, or else from the file. */
   private load(entry: number): ObjectBuffer {
-    const { size } = this.seek(entry);
+    const start = keptStart(this.job.kept, entry);
+    const size = start > 0 ? keptSize(this.keptBytes, start) : this.seek(entry).size;
     checkObjectSize(size, this.job.limits);
     if (size > this.job.memoryBytes) throw tooLarge("the base of a delta", size, this.job.memoryBytes);
     const buffer = this.bufferFor(size);
-    this.file.inflateInto(buffer.bytes, contentStart);
+    if (start > 0) copyBytes(this.keptBytes, start, buffer.bytes, contentStart, size);
+    else this.file.inflateInto(buffer.bytes, contentStart);
     if (this.table.types[entry] === typeCodes.tree)
       this.inspector.trees.fillLayout(buffer.bytes, size, buffer.layout);
     return buffer;
   }
 
-  /**
-   * Applies an entry's delta to `base`. The delta comes from the table if the scan kept it, or else from the file.
-   */
+  /** Applies an entry's delta to `base`. The delta too comes from memory or from the file. */
   private applyDelta(entry: number, base: ObjectBuffer, copies?: CopiedRanges): ObjectBuffer {
-    const { delta, deltas } = this;
+    const { delta, keptBytes } = this;
     const offset = this.table.offsets[entry]!;
-    const start = this.table.deltaStarts[entry]!;
-    if (start > 0)
-      delta.open(deltas, start, start + (deltas[start - 2]! | (deltas[start - 1]! << 8)), offset);
+    const start = keptStart(this.job.kept, entry);
+    if (start > 0) delta.open(keptBytes, start, start + keptSize(keptBytes, start), offset);
     else {
       const { size } = this.seek(entry);
       if (this.instructions.length < size + spareBytes)
@@ -271,7 +290,7 @@ export class DeltaResolver {
     }
 
     const buffer = this.bufferFor(delta.resultSize);
-    delta.apply(base.bytes, base.size, buffer.bytes, contentStart, copies);
+    delta.apply(base.view, base.size, buffer.view, contentStart, copies);
     return buffer;
   }
 

@@ -1,5 +1,4 @@
 /** The table in which indexing records every pack entry, shared by all threads. */
-import { MiB } from "../../base/limits.ts";
 import { freeArrays, sharedArray } from "../format/bytes.ts";
 
 /** An upper bound on the memory that indexing needs for each object: this table, the links and the idx. */
@@ -24,20 +23,9 @@ export interface EntryTable {
   firstChild: Int32Array;
   /** The next delta in the same list. The lists of ref deltas are linked through this field too. */
   nextSibling: Int32Array;
-
-  /**
-   * Small deltas, kept from the scan so that they need not be inflated again. Each is a 16-bit length and its
-   * bytes.
-   */
-  deltas: Uint8Array;
-  /** Where each entry's bytes begin in `deltas`, or 0 if they were not kept. */
-  deltaStarts: Uint32Array;
 }
 
-/** The largest delta that is kept in `EntryTable.deltas`. */
-export const maxKeptDeltaBytes = 4096;
-
-export function createEntryTable(objectCount: number, idBytes: number, memoryBytes: number): EntryTable {
+export function createEntryTable(objectCount: number, idBytes: number): EntryTable {
   // Leave room for the bases appended to a thin pack: at most one for each entry.
   const capacity = objectCount * 2;
   return {
@@ -49,12 +37,6 @@ export function createEntryTable(objectCount: number, idBytes: number, memoryByt
     bases: sharedArray(Int32Array, capacity),
     firstChild: sharedArray(Int32Array, capacity),
     nextSibling: sharedArray(Int32Array, capacity),
-
-    deltas: sharedArray(
-      Uint8Array,
-      Math.floor(Math.min(32 * MiB, memoryBytes / 8, objectCount * maxKeptDeltaBytes)),
-    ),
-    deltaStarts: sharedArray(Uint32Array, capacity),
   };
 }
 

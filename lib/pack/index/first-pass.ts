@@ -6,7 +6,8 @@ import type { Hash } from "node:crypto";
 import { deferOptimizer } from "../../base/jit.ts";
 import type { Limits } from "../../base/limits.ts";
 import { idBytes } from "../../git/object-id.ts";
-import { asBuffer, copyBytes, floorIndex } from "../format/bytes.ts";
+import { typeCodes } from "../../git/object.ts";
+import { floorIndex } from "../format/bytes.ts";
 import { Delta } from "../format/delta.ts";
 import { ofsDelta, type PackEntry } from "../format/entry.ts";
 import { checkObjectSize, corruptPack, tooLarge } from "../format/errors.ts";
@@ -14,7 +15,8 @@ import { IdSet } from "../format/id-set.ts";
 import { beginHash, contentStart, hashInPlace } from "../format/object-hash.ts";
 import type { ScanListener } from "../format/pack-scanner.ts";
 import { type InspectOptions, Inspector } from "../fsck/inspector.ts";
-import { bytesPerObject, createEntryTable, type EntryTable, maxKeptDeltaBytes } from "./entry-table.ts";
+import { bytesPerObject, createEntryTable, type EntryTable } from "./entry-table.ts";
+import { KeptEntries } from "./kept-entries.ts";
 
 /** The smallest pack for which V8 is tuned. With fewer objects, no code runs often enough to be optimised. */
 const minHotObjects = 3000;
@@ -29,6 +31,7 @@ export class FirstPass implements ScanListener {
   objectCount = 0;
   deltaCount = 0;
   table!: EntryTable;
+  kept!: KeptEntries;
   inspector!: Inspector;
   /** The ids that ref deltas name as bases, and for each the head of a list of those deltas. */
   readonly refBases: IdSet;
@@ -39,8 +42,6 @@ export class FirstPass implements ScanListener {
   largestStepBytes = 0;
   private readonly width: number;
   private readonly delta = new Delta();
-  private deltas: Buffer = Buffer.alloc(0);
-  private keptBytes = 0;
   private hash: Hash | undefined;
 
   constructor(private readonly options: PassOptions) {
@@ -52,8 +53,8 @@ export class FirstPass implements ScanListener {
     this.reserve(`a pack of ${objectCount} objects`, objectCount * bytesPerObject);
     this.objectCount = objectCount;
     if (objectCount >= minHotObjects) deferOptimizer();
-    this.table = createEntryTable(objectCount, this.width, this.options.memoryBytes);
-    this.deltas = asBuffer(this.table.deltas);
+    this.table = createEntryTable(objectCount, this.width);
+    this.kept = new KeptEntries(objectCount, this.options.memoryBytes);
     this.inspector = new Inspector(this.options, this.table.ids, objectCount);
   }
 
@@ -83,15 +84,17 @@ export class FirstPass implements ScanListener {
     const { table } = this;
     const index = table.count++;
     table.crcs[index] = crc;
-    if (entry.isDelta) return this.noteDelta(index, entry, body!);
+    // A commit is seldom the base of a delta.
+    if (body && entry.kind !== typeCodes.commit) this.kept.add(index, body, entry.size);
+    if (entry.isDelta) return this.noteDelta(entry, body!);
     table.types[index] = entry.kind;
     if (!body) return table.ids.set(this.hash!.digest(), index * this.width);
     hashInPlace(this.options.format, entry.kind, body, entry.size, table.ids, index * this.width);
     this.inspector.inspect(index, entry.kind, body, entry.size);
   }
 
-  /** Checks a delta's sizes, and keeps a small delta in memory so that it need not be inflated again. */
-  private noteDelta(index: number, { size, offset }: PackEntry, body: Buffer): void {
+  /** Checks a delta's sizes, and counts the work that it will take. */
+  private noteDelta({ size, offset }: PackEntry, body: Buffer): void {
     const { baseSize, resultSize } = this.delta.open(body, contentStart, contentStart + size, offset);
     this.deltaCount++;
     this.expandedBytes += resultSize;
@@ -100,11 +103,6 @@ export class FirstPass implements ScanListener {
       this.largestStepBytes = baseSize + size + resultSize;
       this.reserve("a delta", this.largestStepBytes);
     }
-    if (size > maxKeptDeltaBytes || this.keptBytes + 2 + size > this.deltas.length) return;
-    const start = this.deltas.writeUInt16LE(size, this.keptBytes);
-    copyBytes(body, contentStart, this.deltas, start, size);
-    this.table.deltaStarts[index] = start;
-    this.keptBytes = start + size;
   }
 
   /** Throws if `bytes` would not fit in the memory allowed. */

@@ -60,6 +60,8 @@ export interface IndexOptions {
  */
 export interface IndexedPack extends WrittenPack {
   receivedBytes: number;
+  /** The size that the pack's deltas expand to. */
+  expandedBytes: number;
   /** How many objects were appended to complete a thin pack. */
   thinBases: number;
   /** The links that point outside the pack. The caller must check that the archive holds their objects. */
@@ -143,6 +145,9 @@ async function scanAndIndex(
   const pool = new ResolverPool(path, pass, passOptions, options);
   const scanner = new PackScanner(format, limits, pass);
   const fileHash = createHash("sha256");
+  const rethrow = (error: unknown): never => {
+    throw signal?.aborted ? error : toPackError(error);
+  };
   let bytes = 0;
   try {
     for await (const piece of pieces) {
@@ -158,13 +163,11 @@ async function scanAndIndex(
         total: pass.objectCount,
         bytes,
       });
-      await pool.startRoundIfWorthwhile(bytes);
+      await pool.keepUp(bytes).catch(rethrow);
     }
     const received = { path, bytes, packHash: scanner.end(), sha256: fileHash.digest("hex") };
     options.onSpooled?.(path);
-    return await finish(received, pass, pool, options).catch((error: unknown) => {
-      throw signal?.aborted ? error : toPackError(error);
-    });
+    return await finish(received, pass, pool, options).catch(rethrow);
   } finally {
     await pool.stop();
   }
@@ -227,6 +230,7 @@ async function finish(
   return {
     ...pack,
     receivedBytes: received.bytes,
+    expandedBytes: pass.expandedBytes,
     thinBases: table.count - pass.objectCount,
     outside,
     lfsPointers,

@@ -4,7 +4,7 @@
  */
 import { setImmediate, setTimeout } from "node:timers/promises";
 import type { Report } from "../../base/events.ts";
-import { MiB } from "../../base/limits.ts";
+import { GiB, KiB, MiB } from "../../base/limits.ts";
 import { sharedArray } from "../format/bytes.ts";
 import { checkExpansion, isExpansionAllowed } from "../format/errors.ts";
 import type { Inspection } from "../fsck/inspector.ts";
@@ -12,6 +12,7 @@ import { usableThreads } from "./cpu-and-memory.ts";
 import {
   DeltaResolver,
   nextRootCounter,
+  repeatedCounter,
   resolvedCounter,
   type ResolveJob,
   workPerDelta,
@@ -23,7 +24,11 @@ import type { WorkerClient } from "./worker-client.ts";
 /** The least work, in bytes to hash, for which another thread saves more than it costs to start. */
 const workPerThread = 64 * MiB;
 /** The least new work, in bytes to hash, for which a round is started during the download. */
-const minRoundWork = 16 * MiB;
+const minRoundWork = 8 * MiB;
+/** While there is room to keep entries, a round's new work must be this many times what the last one repeated. */
+const workPerRepeated = 2;
+/** The most work that the download waits for. A server may drop a client that stops reading for long. */
+const maxAwaitedWork = 2 * GiB;
 /** The memory that a thread needs for its heap, its code and the bases that it holds. */
 const threadMemoryBytes = 48 * MiB;
 
@@ -36,16 +41,19 @@ export interface PoolOptions {
 
 /**
  * Resolves one pack's deltas in rounds. Each round takes the deltas scanned since the last. Worker threads run the
- * rounds during the download, and the main thread helps once the download has ended.
+ * rounds during the download. The main thread helps when the scan is too far ahead, and once the download has ended.
  */
 export class ResolverPool {
   private readonly workers: WorkerClient[] = [];
   private readonly cpus = usableThreads();
-  private readonly counters = sharedArray(Int32Array, 2);
+  private readonly counters = sharedArray(Int32Array, 3);
   /** The latest round. */
   private job: ResolveJob | undefined;
   /** The value of `work` when the latest round began. */
   private workAtRoundStart = 0;
+  /** The new work of the latest round. */
+  private roundWork = 0;
+  private resolver: DeltaResolver | undefined;
   private busyWorkers = 0;
   private workersDone: Promise<unknown> = Promise.resolve();
 
@@ -58,22 +66,32 @@ export class ResolverPool {
     private readonly options: PoolOptions,
   ) {}
 
-  /** Call after each chunk is scanned. Starts a round if the workers are idle and there is enough new work. */
-  async startRoundIfWorthwhile(packBytes: number): Promise<void> {
+  /**
+   * Call after each chunk is scanned. Starts a round if there is enough new work and the workers are idle. If the scan
+   * can keep no more entries, it first ends the round before, since that costs less than to inflate them again.
+   */
+  async keepUp(packBytes: number): Promise<void> {
     if (this.failures.length > 0) throw this.failures[0];
-    if (this.busyWorkers > 0 || this.threadCount === 1) return;
+    if (this.pass.objectCount === 0) return;
     await this.startWorkers();
-    const { expandedBytes, refChildren } = this.pass;
-    // Each round must rebuild the older bases that it needs, so rounds are kept few. A pack with ref deltas waits
-    // for the last round.
-    const isWorthwhile =
-      this.work - this.workAtRoundStart >= Math.max(minRoundWork, this.workAtRoundStart / 4);
-    if (
-      isWorthwhile &&
-      refChildren.length === 0 &&
-      isExpansionAllowed(expandedBytes, packBytes, this.passOptions.limits)
-    )
-      this.beginRound(packBytes);
+    const { expandedBytes, refChildren, kept } = this.pass;
+    // A pack with ref deltas waits for the last round.
+    if (refChildren.length > 0 || !isExpansionAllowed(expandedBytes, packBytes, this.passOptions.limits))
+      return;
+    if (kept.isNearlyFull && this.busyWorkers > 0 && this.roundWork <= maxAwaitedWork)
+      await this.finishRound();
+    if (this.busyWorkers > 0) return;
+
+    // Each round must rebuild the older bases that it needs, so the new work must outweigh that.
+    const newWork = this.work - this.workAtRoundStart;
+    const repeatedWork = this.counters[repeatedCounter]! * KiB;
+    const isAlone = this.threadCount === 1;
+    const isDue = kept.isNearlyFull
+      ? newWork >= repeatedWork
+      : !isAlone && newWork >= Math.max(minRoundWork, workPerRepeated * repeatedWork);
+    if (!isDue || (isAlone && newWork > maxAwaitedWork)) return;
+    this.beginRound(packBytes);
+    if (this.busyWorkers === 0) await this.finishRound();
   }
 
   /**
@@ -84,15 +102,16 @@ export class ResolverPool {
     // A pack with ref deltas may be thin, and is checked later: its bases count toward its size, and are not known
     // yet.
     if (pass.refChildren.length === 0) checkExpansion(pass.expandedBytes, packBytes, this.passOptions.limits);
-    if (this.job) await this.finishRound(this.job);
+    if (this.job) await this.finishRound(this.options.report);
     await this.startWorkers();
     const job = this.beginRound(packBytes);
-    await this.finishRound(job);
+    await this.finishRound(this.options.report);
     const inspections = await Promise.all(this.workers.map((worker) => worker.finish()));
     return { job, inspections: [pass.inspector.inspection, ...inspections.flatMap((found) => found ?? [])] };
   }
 
   async stop(): Promise<void> {
+    this.resolver?.close();
     await Promise.all(this.workers.map((worker) => worker.stop()));
   }
 
@@ -133,12 +152,15 @@ export class ResolverPool {
       packBytes,
       objectCount: pass.objectCount,
       table: { ...table },
+      kept: pass.kept.take(table.count),
       memoryBytes: passOptions.memoryBytes / (workers.length + 1),
       refBases: pass.refBases.state,
       refChildren: sharedArray(Int32Array, refChildren.length),
       counters,
     };
     job.refChildren.set(refChildren);
+    counters[repeatedCounter] = 0;
+    this.roundWork = this.work - this.workAtRoundStart;
     this.workAtRoundStart = this.work;
     this.busyWorkers = workers.length;
     const run = async (worker: WorkerClient): Promise<void> => {
@@ -153,9 +175,9 @@ export class ResolverPool {
     return (this.job = job);
   }
 
-  /** Resolves deltas of a round on the main thread too, then waits for the workers. Reports progress meanwhile. */
-  private async finishRound(job: ResolveJob): Promise<void> {
-    const { report, signal } = this.options;
+  /** Resolves deltas of the latest round on the main thread too, then waits for the workers. */
+  private async finishRound(report?: Report): Promise<void> {
+    const { signal } = this.options;
     const checkAndReport = (): void => {
       signal?.throwIfAborted();
       if (this.failures.length > 0) throw this.failures[0];
@@ -169,13 +191,10 @@ export class ResolverPool {
           total: this.pass.deltaCount,
         });
     };
-    const resolver = new DeltaResolver(job, this.pass.inspector);
-    try {
-      // Yield often, so that an upload on this thread keeps moving.
-      while (resolver.run(8 * MiB)) await setImmediate().then(checkAndReport);
-    } finally {
-      resolver.close();
-    }
+    const resolver = (this.resolver ??= new DeltaResolver(this.job!, this.pass.inspector));
+    resolver.beginRound(this.job!);
+    // Yield often, so that an upload on this thread keeps moving.
+    while (resolver.run(8 * MiB)) await setImmediate().then(checkAndReport);
     for (checkAndReport(); this.busyWorkers > 0; checkAndReport())
       await Promise.race([this.workersDone, setTimeout(100, undefined, { ref: false })]);
   }

@@ -11,24 +11,23 @@ import { DeltaResolver, type ResolveJob } from "./delta-resolver.ts";
 import type { WorkerAnswer } from "./worker-client.ts";
 
 let inspector: Inspector | undefined;
+let resolver: DeltaResolver | undefined;
 
 function runJob(job: ResolveJob): WorkerAnswer {
-  let resolver: DeltaResolver | undefined;
   try {
     inspector ??= new Inspector(job, job.table.ids, job.objectCount);
-    resolver = new DeltaResolver(job, inspector);
+    (resolver ??= new DeltaResolver(job, inspector)).beginRound(job);
     while (resolver.run(32 * MiB));
     return {};
   } catch (error) {
     const { code, message, retryable } = toPackError(error);
     return { failure: { code, message, retryable } };
-  } finally {
-    resolver?.close();
   }
 }
 
 parentPort!.on("message", (request: ResolveJob | "finish") => {
   if (request !== "finish") return parentPort!.postMessage(runJob(request));
+  resolver?.close();
   const inspection = inspector?.inspection;
   // The arrays of links are large, so they are transferred instead of copied.
   const transferred = inspection ? arraysOf(inspection.links).map(({ buffer }) => buffer as ArrayBuffer) : [];
