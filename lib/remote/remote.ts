@@ -7,6 +7,7 @@ import type { Limits } from "../base/limits.ts";
 import type { GitObject } from "../git/object.ts";
 import type { ObjectFormat, Oid } from "../git/object-id.ts";
 import type { Head, Refs } from "../git/refs.ts";
+import type { Connections } from "./http/connections.ts";
 
 export interface Credentials {
   username: string;
@@ -38,6 +39,11 @@ export interface RemoteOptions {
   stallTimeoutMs?: number;
   /** The delay before the first retry. It doubles for each later retry. */
   retryDelayMs?: number;
+  /**
+   * HTTP connections that several operations share, to save a handshake for each. Their owner closes them.
+   * @internal
+   */
+  connections?: Connections;
   /** The directory for the dumb protocol's temporary files. */
   scratchDir?: string;
   limits?: Limits;

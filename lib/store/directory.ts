@@ -10,7 +10,7 @@ import { MiB } from "../base/limits.ts";
 import { printable } from "../base/text.ts";
 import { checkKey, checkPrefix, isKey } from "./keys.ts";
 import { pathOfKey, segmentsIn } from "./long-names.ts";
-import { fillWithData, fillWithFile, removeStaged, Staging, syncDirectory } from "./staging.ts";
+import { fillWithFile, removeStaged, Staging, syncDirectory } from "./staging.ts";
 import type { ByteRange, Store, StoredObject, UploadOptions, Versioned } from "./store.ts";
 import { withUploadGate } from "./upload-gate.ts";
 
@@ -81,17 +81,13 @@ export class DirectoryStore implements Store {
 
   write(key: string, data: Uint8Array): Promise<void> {
     return this.attempt("write", key, (path) =>
-      this.staging.withStagedFile(path, async (staged) => {
-        await fillWithData(staged, data);
-        await fs.rename(staged, path);
-      }),
+      this.staging.withStagedFile(path, data, (staged) => fs.rename(staged, path)),
     );
   }
 
   create(key: string, data: Uint8Array): Promise<boolean> {
     return this.attempt("write", key, (path) =>
-      this.staging.withStagedFile(path, async (staged) => {
-        await fillWithData(staged, data);
+      this.staging.withStagedFile(path, data, async (staged) => {
         try {
           // Unlike a rename, a link fails if the key exists.
           await fs.link(staged, path);
@@ -115,14 +111,13 @@ export class DirectoryStore implements Store {
       const tag = `-${createHash("sha256").update(basename(path)).digest("hex").slice(0, 16)}`;
       const isCurrent = async (): Promise<boolean> => (await this.stat(key))?.version === version;
       const swap = async (staged: string): Promise<boolean> => {
-        await fillWithData(staged, data);
         await removeStaged(dirname(path), (name) => name.endsWith(tag) && name !== basename(staged));
         if (!(await isCurrent())) return false;
         await fs.rename(staged, path);
         return true;
       };
       for (let round = 1; await isCurrent(); round++) {
-        if (await this.staging.withStagedFile(path, (staged) => unlessMissing(swap(staged)), tag))
+        if (await this.staging.withStagedFile(path, data, (staged) => unlessMissing(swap(staged)), tag))
           return true;
         await sleep(Math.random() * Math.min(2 ** round, 1000));
       }
@@ -133,7 +128,7 @@ export class DirectoryStore implements Store {
   upload(key: string, localFile: string, options: UploadOptions = {}): Promise<void> {
     return withUploadGate(options, (gate) =>
       this.attempt("write", key, (path) =>
-        this.staging.withStagedFile(path, async (staged) => {
+        this.staging.withStagedFile(path, undefined, async (staged) => {
           await fillWithFile(staged, localFile);
           await gate.opened;
           await fs.rename(staged, path);

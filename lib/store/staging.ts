@@ -21,18 +21,28 @@ export class Staging {
   private readonly flushed = new Set<string>();
 
   /**
-   * Creates an empty staged file beside `path`, and calls `putInPlace` to fill it and link or rename it to `path`.
-   * Afterwards it removes the staged name and flushes the directory. The staged file's name ends in `tag`.
+   * Stages `data` beside `path`, or an empty file to be filled, and calls `putInPlace` to link or rename that to
+   * `path`. Afterwards it removes the staged name and flushes the directory. The staged file's name ends in `tag`.
    */
-  async withStagedFile<T>(path: string, putInPlace: (staged: string) => Promise<T>, tag = ""): Promise<T> {
+  async withStagedFile<T>(
+    path: string,
+    data: Uint8Array | undefined,
+    putInPlace: (staged: string) => Promise<T>,
+    tag = "",
+  ): Promise<T> {
     const directory = dirname(path);
     const staged = join(directory, `${stagedPrefix}${Date.now()}-${randomBytes(8).toString("hex")}${tag}`);
-    const firstMade = await createWithParents(staged);
+    const { file, firstMade } = await createWithParents(staged);
     let result: T;
     try {
-      await this.removeStale(directory);
-      // A file survives a crash only if the directories above it do, even those that another process made.
-      await this.syncPath(directory, firstMade !== undefined);
+      try {
+        await this.removeStale(directory);
+        // A file survives a crash only if the directories above it do, even those that another process made.
+        await this.syncPath(directory, firstMade);
+        if (data) await file.writeFile(data).then(() => stampAndFlush(file));
+      } finally {
+        await file.close();
+      }
       result = await putInPlace(staged);
     } catch (error) {
       await discard(staged);
@@ -51,18 +61,16 @@ export class Staging {
     await removeStaged(directory, (name) => parseInt(name.slice(stagedPrefix.length)) < Date.now() - staleMs);
   }
 
-  /** Flushes every directory above `directory`. `isNew` forces this even if they were flushed before. */
-  private async syncPath(directory: string, isNew: boolean): Promise<void> {
+  /** Flushes every directory above `directory`, once. Those from `firstMade` down are new, even if the name is known. */
+  private async syncPath(directory: string, firstMade?: string): Promise<void> {
     const parent = dirname(directory);
-    if (parent === directory || (this.flushed.has(directory) && !isNew)) return;
-    await Promise.all([syncDirectory(parent), this.syncPath(parent, isNew)]);
+    if (parent === directory || (this.flushed.has(directory) && !firstMade)) return;
+    await Promise.all([
+      syncDirectory(parent),
+      this.syncPath(parent, directory === firstMade ? undefined : firstMade),
+    ]);
     this.flushed.add(directory);
   }
-}
-
-/** Writes `data` to a staged file, and flushes it. */
-export async function fillWithData(staged: string, data: Uint8Array): Promise<void> {
-  await stampAndFlush(staged, (file) => file.writeFile(data));
 }
 
 /** Makes `staged` a hard link to `localFile` where the file system allows, and a copy elsewhere. Flushes it. */
@@ -76,7 +84,8 @@ export async function fillWithFile(staged: string, localFile: string): Promise<v
   }
   // Some network shares refuse chmod, and give every file the same mode anyway.
   await succeeds(fs.chmod(staged, fresh.mode));
-  await stampAndFlush(staged);
+  const file = await fs.open(staged, "r+");
+  await stampAndFlush(file).finally(() => file.close());
 }
 
 /** Removes the staged files in `directory` whose names `matches` accepts. */
@@ -100,30 +109,24 @@ export async function syncDirectory(path: string): Promise<void> {
   }
 }
 
-/** Runs `write` on a staged file, sets its modification time and flushes it. */
-async function stampAndFlush(staged: string, write?: (file: fs.FileHandle) => Promise<void>): Promise<void> {
-  const file = await fs.open(staged, "r+");
-  try {
-    await write?.(file);
-    // A key's version includes this time, and the kernel's clock is too coarse to tell two quick writes apart.
-    const seconds = (Date.now() + Math.random()) / 1000;
-    await succeeds(file.utimes(seconds, seconds));
-    await file.sync();
-  } finally {
-    await file.close();
-  }
+/** Sets a staged file's modification time, and flushes it. */
+async function stampAndFlush(file: fs.FileHandle): Promise<void> {
+  // A key's version includes this time, and the kernel's clock is too coarse to tell two quick writes apart.
+  const seconds = (Date.now() + Math.random()) / 1000;
+  await succeeds(file.utimes(seconds, seconds));
+  await file.sync();
 }
 
-/** Creates an empty file, and returns the topmost directory that had to be made for it. */
-async function createWithParents(path: string, triesLeft = 5): Promise<string | undefined> {
-  try {
-    const firstMade = await makeDirectory(dirname(path));
-    await fs.writeFile(path, "", { flag: "wx" });
-    return firstMade;
-  } catch (error) {
-    // Another writer has just failed, and removed the empty directories that it made.
-    if (systemCode(error) === "ENOENT" && triesLeft > 0) return createWithParents(path, triesLeft - 1);
-    throw error;
+/** Creates and opens an empty file. `firstMade` is the topmost directory that had to be made for it. */
+async function createWithParents(path: string): Promise<{ file: fs.FileHandle; firstMade?: string }> {
+  for (let tries = 0; ; tries++) {
+    try {
+      const firstMade = tries > 0 ? await makeDirectory(dirname(path)) : undefined;
+      return { file: await fs.open(path, "wx"), firstMade };
+    } catch (error) {
+      // The directory is missing. Even if it was just made, another writer may have failed and removed it.
+      if (systemCode(error) !== "ENOENT" || tries > 5) throw error;
+    }
   }
 }
 

@@ -17,7 +17,7 @@ export function remoteOptions(archive: OpenArchive, options: SourceOptions): Rem
   const { limits, report, scratch, budget } = archive;
   return {
     ...{ credentials, env, allowSpawn, uploadPack, protocolVersion, stallTimeoutMs, retryDelayMs },
-    ...{ limits, report, scratchDir: scratch.path, signal: budget.signal },
+    ...{ connections: options.connections, limits, report, scratchDir: scratch.path, signal: budget.signal },
   };
 }
 

@@ -3,6 +3,7 @@ import { messageOf } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
+import { Connections } from "../../remote/http/connections.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
@@ -35,6 +36,15 @@ interface SyncedRepository {
 
 /** Archives every selected repository. One that fails is reported in the result, and does not stop the others. */
 export async function sync(settings: Settings, options: SyncOptions): Promise<SyncResult> {
+  const connections = new Connections(options);
+  try {
+    return await syncAll(settings, { ...options, connections });
+  } finally {
+    connections.close();
+  }
+}
+
+async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncResult> {
   const { store, jobs = 4, deadlineMs, onOutcome, ...access } = options;
   requireSpecs(settings);
   const discoveries = await discover(settings, { ...access, deadlineMs });

@@ -2,6 +2,7 @@
  * The HTTP client for git, LFS and forge APIs. It adds credentials and follows redirects. connections.ts opens its
  * connections, and exchange.ts sends each single request.
  */
+import type { ClientRequest } from "node:http";
 import { constants } from "node:buffer";
 import type { IncomingHttpHeaders } from "node:http";
 import { basicAuthorization } from "../../base/basic-auth.ts";
@@ -38,10 +39,11 @@ const maxRedirects = 20;
 /** An HTTP client that treats proxies, certificates and redirects as git does. Close it after use. */
 export class HttpClient {
   private readonly connections: Connections;
+  private readonly openRequests = new Set<ClientRequest>();
   private readonly sentSecrets = new Set<string>();
 
   constructor(private readonly options: RemoteOptions = {}) {
-    this.connections = new Connections(options);
+    this.connections = options.connections ?? new Connections(options);
   }
 
   /**
@@ -112,7 +114,8 @@ export class HttpClient {
   }
 
   close(): void {
-    this.connections.close();
+    for (const request of this.openRequests) request.destroy();
+    if (!this.options.connections) this.connections.close();
   }
 
   /**
@@ -168,6 +171,7 @@ export class HttpClient {
     };
     try {
       const outgoing = this.connections.request(url, request.method!, headers);
+      this.openRequests.add(outgoing.on("close", () => this.openRequests.delete(outgoing)));
       const reply = await exchange(url, outgoing, request.body, new Watchdog(url.host, this.options, signal));
       this.options.report?.({
         kind: "detail",

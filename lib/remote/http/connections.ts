@@ -1,10 +1,10 @@
-/** Opens and reuses the connections of one `HttpClient`: direct, through a proxy, or through a proxy's tunnel. */
+/** Opens and reuses HTTP connections: direct, through a proxy, or through a proxy's tunnel. */
 import type { Agent, ClientRequest, RequestOptions } from "node:http";
 import type { Socket } from "node:net";
 import type { Duplex } from "node:stream";
 import { connect as connectTls } from "node:tls";
+import type { Report } from "../../base/events.ts";
 import { bareHost, openTunnel, portOf, proxyFor, proxyHeaders, serverName } from "../../base/proxy.ts";
-import type { RemoteOptions } from "../remote.ts";
 import { networkError } from "./errors.ts";
 import { isLoopback } from "./loopback.ts";
 import { tlsSettings, type TlsSettings } from "./tls-settings.ts";
@@ -25,7 +25,7 @@ export class Connections {
   private readonly env: NodeJS.ProcessEnv;
   private tls?: TlsSettings;
 
-  constructor(private readonly options: RemoteOptions) {
+  constructor(private readonly options: { env?: NodeJS.ProcessEnv; report?: Report }) {
     this.env = options.env ?? process.env;
   }
 

@@ -1,5 +1,6 @@
+import { once } from "node:events";
 import { join } from "node:path";
-import { setImmediate } from "node:timers/promises";
+import { setImmediate, setTimeout } from "node:timers/promises";
 import { restore } from "../../../lib/archive/restore.ts";
 import { PackvaultError } from "../../../lib/base/errors.ts";
 import { mapParallel } from "../../../lib/base/parallel.ts";
@@ -84,4 +85,12 @@ test("a file that is larger than the whole disk fails once, and names the limit"
   const { result, ended } = await syncAll({ file: [{ a: noise(500_000) }], small });
   expect(ended).toEqual(["small archived", "file failed"]);
   expect(result.repositories[0].error.message).toMatch(/scratch disk \(390.6 KiB\)/);
+});
+
+test("the runs share their connections, and none is left open", async () => {
+  const sockets = [];
+  server.server.on("secureConnection", (socket) => sockets.push(once(socket, "close")));
+  await syncAll({ a: small, b: small, c: small, d: small, e: small, f: small });
+  expect(sockets.length).toBeLessThanOrEqual(2);
+  expect(await Promise.race([Promise.all(sockets), setTimeout(3000, "open")])).not.toBe("open");
 });
