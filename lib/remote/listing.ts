@@ -17,6 +17,8 @@ export class ListingBuilder {
   private readonly zeroId: Oid;
   private headId?: Oid;
   private skipped = 0;
+  private readonly knownNames: Iterator<RefName, undefined> | undefined;
+  private knownName: RefName | undefined = "";
 
   constructor(
     private readonly objectFormat: ObjectFormat,
@@ -24,6 +26,7 @@ export class ListingBuilder {
     private readonly known?: Refs,
   ) {
     this.zeroId = zeroOid(objectFormat);
+    this.knownNames = known?.keys();
   }
 
   /** Adds one ref. `name` may also be HEAD, or `<tag>^{}` to give the peeled id of a tag that was added earlier. */
@@ -35,7 +38,7 @@ export class ListingBuilder {
       if (tag) this.refs.set(tagName, this.refOf(tagName, tag.id, id));
     } else if (id === this.zeroId) this.skip(name, "it points at nothing");
     else if (name === "HEAD") this.headId = id;
-    else if (isValidRefName(name)) this.refs.set(flatCopy(name), this.refOf(name, id));
+    else if (isValidRefName(name)) this.refs.set(this.nameOf(name), this.refOf(name, id));
     else this.skip(name, "its name is not valid");
 
     const { limits } = this.context;
@@ -57,6 +60,16 @@ export class ListingBuilder {
     const { objectFormat, refs, headId } = this;
     const head = this.head(headTarget);
     return { objectFormat, refs, ...(head && { head }), ...(headId && { headId }) };
+  }
+
+  /**
+   * Returns the known refs' own string for a name, so that it is in memory only once. Servers list refs in order, and
+   * most known refs are in that order too, so one pass over them finds nearly all.
+   */
+  private nameOf(name: RefName): RefName {
+    while (this.knownName !== undefined && this.knownName < name)
+      this.knownName = this.knownNames?.next().value;
+    return this.knownName === name ? this.knownName : flatCopy(name);
   }
 
   /** Returns the known ref if it has this value, so that an unchanged ref is in memory only once. */

@@ -33,7 +33,7 @@ export async function assertBranchesAreCommits(
   updates: RefUpdates,
   graph: CommitGraph,
 ): Promise<void> {
-  for (const [name, { source, id }] of refs) {
+  for (const [name, { source = name, id }] of refs) {
     const becomesBranch = name.startsWith("refs/heads/") && !source.startsWith("refs/heads/");
     if (!becomesBranch || !updates.has(name) || (await graph.get(id))) continue;
     throw new PackvaultError(
@@ -63,7 +63,7 @@ export async function checkFastForwards(
     options.signal?.throwIfAborted();
     if (!name.startsWith("refs/tags/") && (await isFastForward(graph, update.old, update.new, isLocal)))
       continue;
-    if (selection.refs.get(name)!.force) updates.set(name, { ...update, forced: true });
+    if (selection.refs.get(name)!.force ?? true) updates.set(name, { ...update, forced: true });
     else refused.push(name);
   }
   for (const name of refused) updates.delete(name);

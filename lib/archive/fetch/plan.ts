@@ -67,7 +67,7 @@ export function warningsOf({ base, listing, selection }: FetchPlan): string[] {
 /** Returns the selected refs under the names that they have at the source, HEAD first. */
 export function selectedRefs({ listing, request, selection }: FetchPlan): SourceRef[] {
   const takesHead = request.isMirror || request.refspecs.some(({ source }) => source === "HEAD");
-  const refs = Array.from(selection.refs.values(), ({ source, id }) => ({ ref: source, id }));
+  const refs = Array.from(selection.refs, ([name, { source = name, id }]) => ({ ref: source, id }));
   const head = takesHead && listing.headId ? [{ ref: "HEAD", id: listing.headId }] : [];
   return head.concat(refs.filter(({ ref }) => ref !== "HEAD"));
 }
@@ -75,7 +75,7 @@ export function selectedRefs({ listing, request, selection }: FetchPlan): Source
 /** Returns how many of the selected refs are branches or tags at the source. */
 export function countBranchesAndTags({ selection }: FetchPlan): number {
   let total = 0;
-  for (const { source } of selection.refs.values()) if (isBranchOrTag(source)) total++;
+  for (const [name, { source = name }] of selection.refs) if (isBranchOrTag(source)) total++;
   return total;
 }
 

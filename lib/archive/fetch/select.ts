@@ -14,14 +14,17 @@ import type { RefRequest } from "./request.ts";
 const objectRefPrefix = "refs/packvault/objects/";
 
 interface SelectedRef extends Ref {
-  /** The name on the source. */
-  source: string;
-  force: boolean;
+  /** The name on the source. If absent, it is the same as in the archive. */
+  source?: string;
+  /** Whether the refspec has `+`. If absent, it has. */
+  force?: boolean;
 }
+
+type SelectedRefs = ReadonlyMap<RefName, SelectedRef>;
 
 export interface Selection {
   /** The selected refs, by their names in the archive. */
-  refs: Map<RefName, SelectedRef>;
+  refs: SelectedRefs;
   /** Archived refs that the source no longer has. */
   deleted: RefName[];
   /** Archived refs that an exclusion names. They leave the snapshot, so that a prune can drop their objects. */
@@ -31,27 +34,14 @@ export interface Selection {
   detached: Oid | undefined;
 }
 
+type MappedRef = SelectedRef & { source: string };
 type Mapping = Exclude<Refspec, { kind: "exclude" }>;
 
 export function select(listing: Listing, { refspecs, isMirror }: RefRequest, archived: View): Selection {
   const mappings = refspecs.filter((spec) => spec.kind !== "exclude");
-  const offered = offeredRefs(listing);
-  const refs = new Map<RefName, SelectedRef>();
-  for (const mapping of mappings) {
-    for (const [name, ref] of matches(mapping, offered, listing)) {
-      if (isExcluded(ref.source, refspecs)) continue;
-      const other = refs.get(name);
-      if (other && other.id !== ref.id) {
-        const [first, second, both] = [other.source, ref.source, name].map((text) => printable(text));
-        throw new PackvaultError("usage", `${first} and ${second} both map to ${both}`, {
-          remedy: "Give each its own destination, or exclude one.",
-        });
-      }
-      if (!other) refs.set(name, ref);
-      else if (other.source === "HEAD") other.source = ref.source;
-    }
-  }
-  assertNoClash(refs);
+  // The default selection shares the listing's map, since there may be 100,000 refs.
+  const takesAllAsListed = isMirror && refspecs.length === 1 && mappings[0]!.force;
+  const refs: SelectedRefs = takesAllAsListed ? offeredRefs(listing) : mapRefs(listing, mappings, refspecs);
   const wantsHead = isMirror || mappings.some(({ source, destination }) => source === "HEAD" && !destination);
   const detached = wantsHead && listing.head && "id" in listing.head ? listing.head.id : undefined;
   const unselected = [...archived.refs.keys()].filter((name) => !refs.has(name));
@@ -75,7 +65,29 @@ export function displacedRefs({ refs, deleted, excluded }: Selection, archived: 
   return others.length === 0 ? [] : others.filter(clashesWith(new Set(refs.keys())));
 }
 
-function assertNoClash(refs: Map<RefName, SelectedRef>): void {
+/** Returns the listed refs that `mappings` match and `refspecs` do not exclude, by their names in the archive. */
+function mapRefs(listing: Listing, mappings: Mapping[], refspecs: readonly Refspec[]): SelectedRefs {
+  const offered = offeredRefs(listing);
+  const refs = new Map<RefName, MappedRef>();
+  for (const mapping of mappings) {
+    for (const [name, ref] of matches(mapping, offered, listing)) {
+      if (isExcluded(ref.source, refspecs)) continue;
+      const other = refs.get(name);
+      if (other && other.id !== ref.id) {
+        const [first, second, both] = [other.source, ref.source, name].map((text) => printable(text));
+        throw new PackvaultError("usage", `${first} and ${second} both map to ${both}`, {
+          remedy: "Give each its own destination, or exclude one.",
+        });
+      }
+      if (!other) refs.set(name, ref);
+      else if (other.source === "HEAD") other.source = ref.source;
+    }
+  }
+  assertNoClash(refs);
+  return refs;
+}
+
+function assertNoClash(refs: SelectedRefs): void {
   const renamed = [...refs.keys()].filter((name) => name !== refs.get(name)!.source);
   const clash = renamed.length > 0 && renamed.find(clashesWith(new Set(refs.keys())));
   if (!clash) return;
@@ -94,7 +106,7 @@ function offeredRefs({ refs, head, headId }: Listing): Refs {
   return new Map(refs).set(head.target, { id: headId });
 }
 
-function* matches(mapping: Mapping, offered: Refs, listing: Listing): Generator<[RefName, SelectedRef]> {
+function* matches(mapping: Mapping, offered: Refs, listing: Listing): Generator<[RefName, MappedRef]> {
   const { source, force } = mapping;
   if (mapping.kind === "glob") {
     for (const [name, ref] of offered) {
@@ -151,7 +163,7 @@ function isExcludedFromArchive(name: RefName, refspecs: readonly Refspec[]): boo
 /** Returns the source's HEAD if its branch is selected. Otherwise picks a HEAD that a clone can check out. */
 function chooseHead(
   { head }: Listing,
-  refs: Map<RefName, SelectedRef>,
+  refs: SelectedRefs,
   kept: Head | null,
   stays: (name: RefName) => boolean,
   isMirror: boolean,
@@ -161,7 +173,7 @@ function chooseHead(
   if (kept && ("id" in kept ? !isMirror : refs.has(kept.target) || stays(kept.target))) return kept;
   const branches = [...refs].filter(([name]) => name.startsWith("refs/heads/"));
   const [branch = target] =
-    branches.find(([, { source }]) => source === target || source === "HEAD") ?? branches[0] ?? [];
+    branches.find(([name, { source = name }]) => source === target || source === "HEAD") ?? branches[0] ?? [];
   return branch ? { target: branch } : kept && "target" in kept ? kept : null;
 }
 

@@ -32,7 +32,7 @@ export function selectPushes(
       const name = mapGlob(push.ref, source, destination);
       if (name && isValidRefName(name) && !forceOf.has(name)) forceOf.set(name, force);
     }
-    for (const [name, { source, force }] of named)
+    for (const [name, { source = name, force = true }] of named)
       if ((source === "HEAD" ? headBranch : source) === push.ref) forceOf.set(name, force);
     return Array.from(forceOf, ([ref, force]) => ({
       ...push,
