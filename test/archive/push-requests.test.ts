@@ -38,7 +38,7 @@ function withTrips(inner: MemoryStore) {
 
 test("a push commits in the 5th of 11 round trips, with 21 requests, and reads neither list of refs", async () => {
   const files = Object.fromEntries(
-    Array.from({ length: 20_000 }, (_, nth) => [`d${nth % 40}/${nth}`, `${nth}`]),
+    Array.from({ length: 100_000 }, (_, nth) => [`d${nth % 400}/${nth}`, `${nth}`]),
   );
   const { setup, store: inner, expectSound } = await inBucket({ files });
   await setup.advance({}, { store: inner });

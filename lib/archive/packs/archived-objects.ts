@@ -21,9 +21,9 @@ import type { OpenArchive } from "../open/open-archive.ts";
 import { cacheablePacks, readIndexCache, writeIndexCache } from "./index-cache.ts";
 import { type IndexFiles, rangeReaderOf, readIndexFiles } from "./stored-file.ts";
 
-/** How many lookups to expect for a push: a commit links to its parent, and to every entry of the trees that it changes. */
-const lookupsPerPush = 16;
+/** Reading this much takes less time than the three round trips in a row that a search by ranges needs. */
 const maxPreloadBytes = 4 * MiB;
+const manifestBytesPerRef = 85;
 
 interface BrokenLink extends ObjectLink {
   /** The type of the archived object with that id, or undefined if there is none. */
@@ -116,15 +116,16 @@ export class ArchivedObjects {
   }
 
   /**
-   * Reads side by side the index cache, and each idx that the lookups for a push would come to read whole. A failure is
+   * Reads side by side the index cache and the smaller idx files, which the lookups for a push will need. A failure is
    * left for the lookup that needs the file.
    */
   async preload(): Promise<void> {
-    const { format, state, store } = this.archive;
+    const { state, store } = this.archive;
     const cached = cacheablePacks(state.packs);
-    let bytes = 0;
+    // The manifest counts too, so that a push among very many refs reads only the idx files that it turns out to need.
+    let bytes = state.refs.size * manifestBytesPerRef;
     const whole = this.searchOrder()
-      .filter((pack) => !cached.includes(pack) && !rangedIsCheaper(pack.objects, lookupsPerPush, format))
+      .filter((pack) => !cached.includes(pack))
       .filter(({ idx }) => (bytes += idx.bytes) <= maxPreloadBytes);
     await Promise.allSettled([
       (this.cacheRead ??= this.readCache()),
