@@ -14,9 +14,9 @@ import type { RefRequest } from "./request.ts";
 const objectRefPrefix = "refs/packvault/objects/";
 
 interface SelectedRef extends Ref {
-  /** The name on the source. If absent, it is the same as in the archive. */
+  /** The name on the source. Default: the name in the archive. */
   source?: string;
-  /** Whether the refspec has `+`. If absent, it has. */
+  /** Whether the refspec has `+`. Default: true. */
   force?: boolean;
 }
 
@@ -87,7 +87,7 @@ function mapRefs(listing: Listing, mappings: Mapping[], refspecs: readonly Refsp
   return refs;
 }
 
-function assertNoClash(refs: SelectedRefs): void {
+function assertNoClash(refs: Map<RefName, MappedRef>): void {
   const renamed = [...refs.keys()].filter((name) => name !== refs.get(name)!.source);
   const clash = renamed.length > 0 && renamed.find(clashesWith(new Set(refs.keys())));
   if (!clash) return;

@@ -2,9 +2,8 @@
  * The HTTP client for git, LFS and forge APIs. It adds credentials and follows redirects. connections.ts opens its
  * connections, and exchange.ts sends each single request.
  */
-import type { ClientRequest } from "node:http";
 import { constants } from "node:buffer";
-import type { IncomingHttpHeaders } from "node:http";
+import type { ClientRequest, IncomingHttpHeaders } from "node:http";
 import { basicAuthorization } from "../../base/basic-auth.ts";
 import { PackvaultError, systemCode } from "../../base/errors.ts";
 import { defaultLimits, limitError } from "../../base/limits.ts";
