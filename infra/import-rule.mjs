@@ -11,6 +11,7 @@ const rowsOf = {
   "lib/fleet": [
     ["restore"],
     ["jobs"],
+    ["upkeep"],
     ["health"],
     ["identity"],
     ["discovery"],

@@ -2,6 +2,7 @@
 import { hasCode, PackvaultError } from "../base/errors.ts";
 import { count } from "../base/text.ts";
 import type { LfsPointer } from "../git/lfs-pointer.ts";
+import { isExpired } from "./log/expiry.ts";
 import { lfsKey } from "./log/keys.ts";
 import type { ArchiveName } from "./log/location.ts";
 import { lostSnapshotsOf } from "./log/state.ts";
@@ -67,7 +68,7 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
 
     const lost = lostSnapshotsOf(state);
     if (lost.length > 0) archive.warn(`An earlier repair could not save ${count(lost.length, "snapshot")}`);
-    const inferred = (state.lost.inferred ?? []).filter((number) => number >= state.keptFrom).length;
+    const inferred = (state.lost.inferred ?? []).filter((number) => !isExpired(state, number)).length;
     if (inferred > 0)
       archive.warn(
         `The refs of ${count(inferred, "snapshot")} between two lost log entries are partly inferred`,

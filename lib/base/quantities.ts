@@ -93,6 +93,14 @@ export function parseRetention(text: string): number {
   return parseDuration(text);
 }
 
+/** Parses how many snapshots a keep rule keeps. `unlimited` gives Infinity. */
+export function parseKeptCount(text: string): number {
+  if (normalize(text) === "unlimited") return Infinity;
+  return (
+    parseCount(text) || refuse(text, "keeps nothing", "Give 1 or more, or unlimited, or leave the rule out.")
+  );
+}
+
 /** Parses a duration into milliseconds: `90s`, `15 min`, `1h30m`, `2 weeks`, `6mo` or `P30D`. */
 export function parseDuration(text: string): number {
   const words = fromIsoDuration(normalize(text));

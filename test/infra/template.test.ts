@@ -2,7 +2,7 @@
 import { readFileSync } from "node:fs";
 import { parse } from "yaml";
 import { variableOf } from "../../lib/base/limits.ts";
-import { generalFields } from "../../lib/fleet/config/fields.ts";
+import { generalFields, retentionFields } from "../../lib/fleet/config/fields.ts";
 import { loadSettings, variables } from "../../lib/fleet/config/settings.ts";
 import { metricUnits } from "../../lib/fleet/health/monitor.ts";
 import { briefRunMs } from "../../lib/fleet/jobs/brief.ts";
@@ -101,7 +101,7 @@ test("every variable is one that the functions read, and its default is their ow
   );
   const known = [
     ...variables.map((name) => `PACKVAULT_${name}`),
-    ...Object.keys(generalFields).map(variableOf),
+    ...Object.keys({ ...generalFields, ...retentionFields }).map(variableOf),
   ];
   const others = [
     "PACKVAULT_STORAGE_CLASS",

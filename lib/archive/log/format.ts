@@ -226,9 +226,14 @@ const lost = v.object({
   guesses: v.optional(v.array(count)),
 });
 
+/** Ranges of numbers above `keptFrom` whose snapshots have expired too. Each is a first and a last, and they ascend. */
+const expired = v.optional(v.array(v.tuple([count, count])));
+
 const contents = v.object({
   /** Snapshots below this number have expired. */
   keptFrom: count,
+  /** Format 2. */
+  expired,
   head,
   refs: refsSchema,
   /** The latest snapshot's shallow commits. */
@@ -275,6 +280,8 @@ const change = v.object({
   ...pushFields,
   /** Format 2. An entry of any kind may have it, and one of kind `profile` has nothing else. */
   profile: v.optional(v.object({ old: v.nullable(recordedProfile), new: recordedProfile })),
+  /** Format 2: the whole new list. */
+  expired,
   /** The whole new list of commits at which the source itself is shallow. */
   shallowSource: v.optional(oids),
   packs: v.optional(v.object({ added: packRecords, retired: packRecords })),

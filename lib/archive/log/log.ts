@@ -153,8 +153,8 @@ function draftEntry(state: State, change: Change, stamp: EntryStamp): LogEntry {
   const time = (isTimeFalling || stamp.time.getTime() > lastMs ? stamp.time : new Date(lastMs)).toISOString();
   const profile = profileChange(state, stamp.profile, time);
   const entry: LogEntry = {
-    // A reader of format 1 bisects by time, takes any snapshot for the latest, and any repository of a name for the same.
-    format: isTimeFalling || profile || change.push || change.interim || change.unserved ? 2 : state.format,
+    // A reader of format 1 bisects by time, and takes any repository of a name for the same.
+    format: isTimeFalling || profile || needsFormat2(change) ? 2 : state.format,
     entry: state.entry + 1,
     time,
     timeFell: isTimeFalling || state.timeFell,
@@ -171,6 +171,11 @@ function draftEntry(state: State, change: Change, stamp: EntryStamp): LogEntry {
   if (change.kind !== "repair" && !isCheckpointDue(state)) return entry;
   const checkpoint = contentsOf(applyEntries(state, [{ entry, bytes: 0, sha256: "" }]));
   return { ...entry, base: entry.entry, checkpoint };
+}
+
+/** Whether a reader of format 1 would misread the change. It takes any snapshot for the latest, and as kept from `keptFrom` on. */
+function needsFormat2({ push, interim, unserved, expired }: Change): boolean {
+  return Boolean(push || interim || unserved || expired?.length);
 }
 
 /**

@@ -4,6 +4,7 @@
  */
 import type { Oid } from "../../git/object-id.ts";
 import type { Head, Refs } from "../../git/refs.ts";
+import { type Expiry, isExpired } from "./expiry.ts";
 import type {
   Change,
   Contents,
@@ -140,6 +141,7 @@ export function advance(state: State, { entry, bytes, sha256 }: StoredEntry): St
         ? { number: entry.entry, time: entry.time, ...(deepened && { deepened }) }
         : state.snapshot,
     keptFrom: entry.keptFrom ?? state.keptFrom,
+    expired: entry.expired ?? state.expired,
     head: entry.head ? entry.head.new : state.head,
     shallow: entry.shallow
       ? amended(state.shallow, entry.shallow.added, entry.shallow.removed)
@@ -183,13 +185,14 @@ export function tipsOf({ refs, head }: Pick<View, "refs" | "head">): Oid[] {
 }
 
 /** Returns the snapshots that a repair could not save, and that have not expired. */
-export function lostSnapshotsOf({ lost, keptFrom }: State): number[] {
-  return lost.snapshots.filter((number) => number >= keptFrom);
+export function lostSnapshotsOf(state: State): number[] {
+  return state.lost.snapshots.filter((number) => !isExpired(state, number));
 }
 
 /** Whether some kept snapshot is lost or inferred. It is then unknown which objects the archive can do without. */
-export function isInDoubt({ lost, keptFrom }: Pick<State, "lost" | "keptFrom">): boolean {
-  return [...lost.snapshots, ...(lost.inferred ?? [])].some((number) => number >= keptFrom);
+export function isInDoubt(state: Pick<State, "lost"> & Expiry): boolean {
+  const { snapshots, inferred = [] } = state.lost;
+  return [...snapshots, ...inferred].some((number) => !isExpired(state, number));
 }
 
 /** Returns every commit whose parents the archive may lack, including those of an unfinished deepening. */

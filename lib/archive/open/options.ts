@@ -152,8 +152,15 @@ export interface SweepOptions extends CommonOptions {
   dryRun?: boolean;
 }
 
-/** A snapshot stays if either rule keeps it, and the latest always stays. With no rule, all stay. */
-export interface PruneOptions extends SweepOptions {
+/** A snapshot stays if any rule keeps it, and the latest always stays. With no rule, all stay. A count may be Infinity. */
+export interface Retention {
   keepLast?: number;
   keepWithinMs?: number;
+  /** These keep the last snapshot of each of so many periods that have one. Periods are in UTC, and weeks start on Monday. */
+  keepDaily?: number;
+  keepWeekly?: number;
+  keepMonthly?: number;
+  keepYearly?: number;
 }
+
+export interface PruneOptions extends SweepOptions, Retention {}

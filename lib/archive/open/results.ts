@@ -222,6 +222,8 @@ export interface SweepResult {
 
 export interface PruneResult extends Located {
   dryRun: boolean;
+  /** The deadline was reached, and the next prune continues. */
+  partial?: true;
   /** Snapshots that this prune expires. */
   expired: number[];
   kept: number;

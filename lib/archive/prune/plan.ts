@@ -37,7 +37,7 @@ export async function planPrune(
   let uncounted = 0;
   /** When the next snapshot replaced this one. Age counts from then, since the source had these refs until then. */
   let replacedMs = Infinity;
-  for await (const { number, time, view, newTips, isRecovered, error } of keptSnapshots(archive, times)) {
+  for await (const { number, time, view, newTips, isRecovered, error } of keptSnapshots(archive, { times })) {
     if (counted >= minKept && replacedMs <= cutoffMs && number < latest) {
       plan.expired.push(number);
       continue;

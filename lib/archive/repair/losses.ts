@@ -2,6 +2,7 @@
  * Works out which log entries and snapshots are lost, and corrects the open archive's state to match. What earlier
  * repairs recorded is checked again, since a file may have been put back.
  */
+import { isExpired } from "../log/expiry.ts";
 import type { State } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { isGuess } from "../snapshots/hash-chain.ts";
@@ -16,7 +17,7 @@ export async function recomputeLosses(
   archive: OpenArchive,
   lostEntries: Iterable<number>,
 ): Promise<number[]> {
-  const { lost, keptFrom } = archive.state;
+  const { lost } = archive.state;
   const entries = ascending(lostEntries);
   const guesses = new Set(lost.guesses);
   const retried: number[] = [];
@@ -39,7 +40,7 @@ export async function recomputeLosses(
     if (view && isInferred) inferred.push(number);
   }
   const snapshots = ascending([
-    ...lost.snapshots.filter((number) => number < keptFrom),
+    ...lost.snapshots.filter((number) => isExpired(archive.state, number)),
     ...withoutRefs,
     ...retried,
   ]);

@@ -6,6 +6,7 @@ import type { Ref } from "../../git/refs.ts";
 import type { LocalObjects, LocalPack } from "../../pack/read/local-objects.ts";
 import { Reachable } from "../../pack/read/reachable.ts";
 import { recordPointers } from "../lfs/records.ts";
+import { hasExpiredAny } from "../log/expiry.ts";
 import type { Change } from "../log/format.ts";
 import { isInDoubt, type View } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
@@ -59,7 +60,7 @@ export function rebuildPacks(
     const actions: string[] = [];
     if (retired.length > 0) actions.push(`Replaced ${count(retired.length, "pack")} with ${added.length}.`);
     // After a prune, quarantine objects from live packs only. An unlisted pack may hold a secret that was purged.
-    const remains = state.keptFrom > 1 ? packs.filter((pack) => "record" in pack) : packs;
+    const remains = hasExpiredAny(state) ? packs.filter((pack) => "record" in pack) : packs;
     if (isInDoubt(state))
       actions.push(
         ...(await withObjects(archive, remains, (rest) => quarantineObjects(archive, rest, kept.reachable))),

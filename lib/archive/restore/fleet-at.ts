@@ -8,6 +8,7 @@ import type { Store } from "../../store/store.ts";
 import { ignoreDamage } from "../log/document.ts";
 import type { RecordedProfile } from "../log/format.ts";
 import { archiveKey, hostFolderOf, parentOfWiki, wikiKeyOf } from "../log/location.ts";
+import { hasExpiredAny } from "../log/expiry.ts";
 import { requireEntry } from "../log/log.ts";
 import { holderAt } from "../log/names.ts";
 import { isSameRepository, nameBeforeDeletion, withIdSuffix } from "../log/profile.ts";
@@ -150,7 +151,7 @@ async function snapshotAt(archive: OpenArchive, at: Date): Promise<number | unde
     if (!hasCode(error, "not-found")) throw error;
     const first = await requireEntry(store, 1).catch(ignoreDamage);
     // An archive that was begun by then has lost that snapshot to a prune, or had not finished it.
-    if (first ? new Date(first.entry.time) <= at : state.keptFrom > 1) throw error;
+    if (first ? new Date(first.entry.time) <= at : hasExpiredAny(state)) throw error;
     // A forge gives whole seconds, and a wiki has the time of its repository.
     const { createdAt = "", id = "" } = state.profile ?? {};
     if (id.endsWith(".wiki") || !(Date.parse(createdAt) + secondMs <= at.getTime())) return undefined;

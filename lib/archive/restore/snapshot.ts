@@ -5,6 +5,7 @@ import type { Oid } from "../../git/object-id.ts";
 import type { RefName } from "../../git/ref-name.ts";
 import type { LocalObjects } from "../../pack/read/local-objects.ts";
 import { Reachable } from "../../pack/read/reachable.ts";
+import { hasExpiredAny } from "../log/expiry.ts";
 import { tipsOf } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { RestoreOptions } from "../open/options.ts";
@@ -84,8 +85,8 @@ export async function adviceForEmpty(
   const former = await formerWithRefs(store, key, state);
   if (former)
     return `A deleted repository had this name: restore ${printable(store.at(former.key).location)}, or push it with --at ${former.snapshot}.`;
-  const { keptFrom, lost } = state;
-  let isAllKnown = keptFrom <= 1;
+  const { lost } = state;
+  let isAllKnown = !hasExpiredAny(state);
   let later: string | undefined;
   for await (const { number, time, view, isUndated } of keptSnapshots(archive)) {
     if (!view || lost.snapshots.includes(number)) isAllKnown = false;

@@ -3,6 +3,8 @@ import type { PackvaultError } from "../../base/errors.ts";
 import type { Oid } from "../../git/object-id.ts";
 import type { RefName } from "../../git/ref-name.ts";
 import type { Refs } from "../../git/refs.ts";
+import { lastUnexpired } from "../log/expiry.ts";
+import type { ViewChange } from "../log/format.ts";
 import { lostFoundPrefix } from "../log/keys.ts";
 import { tipsOf, type View } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
@@ -19,6 +21,8 @@ export interface KeptSnapshot {
   isInferred: boolean;
   /** A repair made this snapshot from packs that the log could not account for. */
   isRecovered: boolean;
+  /** How it differs from the entry before. Undefined if that is unknown. */
+  change: ViewChange | undefined;
   /** It is of a push that the source had moved on from, and cannot be the latest snapshot. */
   isInterim: boolean;
   /** Its refs are older than its time says. */
@@ -29,13 +33,23 @@ export interface KeptSnapshot {
   error?: PackvaultError;
 }
 
+export interface SnapshotWalk {
+  /** Overrides the recorded times, by entry number. */
+  times?: ReadonlyMap<number, string>;
+  /** The lowest and highest numbers to yield. */
+  from?: number;
+  upTo?: number;
+  /** Yields the expired snapshots from `keptFrom` on too. */
+  withExpired?: boolean;
+}
+
 /**
  * Yields the kept snapshots, newest first. A lost log entry counts as a snapshot unless it is known to have changed
- * no ref. `times` overrides the recorded times, by entry number.
+ * no ref.
  */
 export async function* keptSnapshots(
   archive: OpenArchive,
-  times = new Map<number, string>(),
+  { times = new Map(), from = 1, upTo = Infinity, withExpired }: SnapshotWalk = {},
 ): AsyncGenerator<KeptSnapshot> {
   const { state } = archive;
   const [lostEntries, lostSnapshots] = [new Set(state.lost.entries), new Set(state.lost.snapshots)];
@@ -43,12 +57,13 @@ export async function* keptSnapshots(
   /** The refs that differ from those of the last snapshot yielded that is not lost. Undefined means that any may. */
   let unseen: RefName[] | undefined;
   let time = times.get(state.entry) ?? state.time!;
-  for await (const { number, entry, change, view, isInferred, moved, error } of rewindLog(
-    archive,
-    state.keptFrom,
-  )) {
+  const wantedBelow = (number: number): number =>
+    withExpired ? Math.min(number, upTo) : lastUnexpired(state, Math.min(number, upTo));
+  const entries = rewindLog(archive, Math.max(state.keptFrom, from), wantedBelow);
+  for await (const { number, entry, change, view, isInferred, moved, error } of entries) {
     unseen = unseen && moved && unseen.concat(moved);
     time = times.get(number) ?? entry?.time ?? time;
+    if (wantedBelow(number) < number) continue;
     const mayBeSnapshot = !guesses.has(number) && (!change || Object.keys(change).length > 0);
     if (entry ? entry.kind !== "snapshot" : !mayBeSnapshot && number !== state.snapshot?.number) continue;
     const newTips = view ? tipsOf(unseen ? { head: view.head, refs: pick(view.refs, unseen) } : view) : [];
@@ -62,6 +77,7 @@ export async function* keptSnapshots(
       isRecovered: Object.entries(change?.refs ?? {}).some(
         ([name, ref]) => ref.new && name.startsWith(lostFoundPrefix),
       ),
+      change,
       isInterim: Boolean(entry?.interim),
       isOutOfOrder: Boolean(entry?.outOfOrder),
       isUndated: !entry,

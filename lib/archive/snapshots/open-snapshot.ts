@@ -1,6 +1,7 @@
 /** Finds one snapshot by its number or time, and reads its refs. */
 import { PackvaultError } from "../../base/errors.ts";
 import { damaged, ignoreDamage } from "../log/document.ts";
+import { isExpired, isForgotten, keptAround } from "../log/expiry.ts";
 import { requireEntry, stateAt } from "../log/log.ts";
 import { loggedView, type State, type View } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
@@ -31,6 +32,8 @@ export async function openSnapshot(
       remedy: seeLog,
     });
   }
+  if (isForgotten(state))
+    throw notFound("this repository was forgotten, so no snapshot restores", "A copy may still have it.");
   if (!state.snapshot && (at === undefined || !state.interim)) throw noLatest(state);
   const times = at instanceof Date ? await correctedTimes(archive, at) : new Map<number, string>();
   const latest = state.snapshot && {
@@ -94,10 +97,11 @@ async function byRewinding(
 ): Promise<OpenSnapshot> {
   let undated: number | undefined;
   let next: number | undefined;
-  for await (const { number, time, view, isUndated, isInferred, isOutOfOrder } of keptSnapshots(
-    archive,
+  for await (const { number, time, view, isUndated, isInferred, isOutOfOrder } of keptSnapshots(archive, {
     times,
-  )) {
+    // A time must not lead past an expired snapshot to an earlier one.
+    withExpired: at instanceof Date,
+  })) {
     if (at instanceof Date && isOutOfOrder) continue;
     if (at instanceof Date ? new Date(time) > at : number !== at) {
       undated = at instanceof Date && isUndated ? number : undefined;
@@ -115,6 +119,7 @@ async function byRewinding(
         },
       );
     }
+    if (isExpired(archive.state, number)) assertKept(archive.state, number);
     if (!view) throw damaged(`the log no longer gives snapshot ${number}`);
     return { number, time, view, isInferred };
   }
@@ -123,10 +128,15 @@ async function byRewinding(
 }
 
 /** Throws if snapshot `number` has expired or is lost. */
-function assertKept({ keptFrom, lost }: State, number: number): void {
-  if (number < keptFrom)
-    throw notFound(`snapshot ${number} has expired`, `The oldest that is kept is ${keptFrom}.`);
-  if (lost.snapshots.includes(number)) {
+function assertKept(state: State, number: number): void {
+  if (isExpired(state, number)) {
+    const { before, after } = keptAround(state, number);
+    const remedy = before
+      ? `The nearest that are kept are ${before} and ${after}.`
+      : `The oldest that is kept is ${after}.`;
+    throw notFound(`snapshot ${number} has expired`, remedy);
+  }
+  if (state.lost.snapshots.includes(number)) {
     throw new PackvaultError("damaged", `snapshot ${number} was lost to damage`, {
       remedy: "Restore another with --at; packvault log lists them.",
     });

@@ -1,4 +1,5 @@
 /** Reads an archive's log from its end, for the commands that show it. */
+import { isExpired } from "../log/expiry.ts";
 import type { LogEntry } from "../log/format.ts";
 import { entryKey } from "../log/keys.ts";
 import { readEntries } from "../log/log.ts";
@@ -45,7 +46,7 @@ export async function* recentEntries(
       entry.kind === "snapshot"
         ? {
             ...describeSnapshot(number, entry.time, entry),
-            expired: number < state.keptFrom,
+            expired: isExpired(state, number),
             ...(isLost && { lost: true as const }),
           }
         : undefined;

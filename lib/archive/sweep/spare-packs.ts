@@ -1,6 +1,7 @@
 /** Works out which unlisted packs can be deleted without losing an object, and which live packs replace them. */
 import { idBytes } from "../../git/object-id.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
+import { hasExpiredAny } from "../log/expiry.ts";
 import type { PackRecord } from "../log/format.ts";
 import { readEntries } from "../log/log.ts";
 import { isInDoubt } from "../log/state.ts";
@@ -155,7 +156,7 @@ export class SparePacks {
     // No snapshot is in doubt, so those that the quarantine served are whole again or have expired. Even so, its
     // packs count as dropped only after a prune, since nothing else may drop objects.
     return this.unlisted.filter(({ name, isQuarantined }) =>
-      isQuarantined ? state.keptFrom > 1 : !unnamed.has(name),
+      isQuarantined ? hasExpiredAny(state) : !unnamed.has(name),
     );
   }
 }

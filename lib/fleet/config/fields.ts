@@ -1,7 +1,14 @@
 /** Defines each setting once: how its text is parsed, and how the JSON Schema describes it. */
 import { PackvaultError } from "../../base/errors.ts";
 import { closest } from "../../base/input.ts";
-import { parseCount, parseDuration, parseSize, parseTime } from "../../base/quantities.ts";
+import {
+  parseCount,
+  parseDuration,
+  parseKeptCount,
+  parseRetention,
+  parseSize,
+  parseTime,
+} from "../../base/quantities.ts";
 import { printable } from "../../base/text.ts";
 import { parseRefspecs } from "../../git/refspec.ts";
 import { forgeNames } from "../forges/forge.ts";
@@ -109,6 +116,22 @@ const time = fieldType({ type: "string", examples: ["2026-03-01"] }, (value) => 
 const secret = (what: string): Field<string> =>
   text(`${what}: env:NAME, file:PATH, secretsmanager:NAME, a secret's ARN, or the value itself.`);
 
+const period = fieldType({ type: "string", examples: ["90d"] }, positive(parseRetention));
+const keptCount = fieldType(
+  { type: ["integer", "string"], minimum: 1, examples: [7, "unlimited"] },
+  parseKeptCount,
+);
+
+/** The rules of retention. A variable, such as `PACKVAULT_KEEP_DAILY`, applies where the file does not set that rule. */
+export const retentionFields = {
+  keepWithin: period("Keeps every snapshot of this last period. With no keep rule, all snapshots stay."),
+  keepLast: keptCount("Keeps this many of the latest snapshots."),
+  keepDaily: keptCount("Keeps the last snapshot of each of this many days that have one."),
+  keepWeekly: keptCount("Keeps the last snapshot of each of this many weeks that have one."),
+  keepMonthly: keptCount("Keeps the last snapshot of each of this many months that have one."),
+  keepYearly: keptCount("Keeps the last snapshot of each of this many years that have one."),
+} satisfies Fields;
+
 /** The settings of a source spec. `defaults` sets them for all specs. */
 export const sourceFields = {
   forge: fieldType(
@@ -142,16 +165,35 @@ export const sourceFields = {
   strict: flag("Refuses what git index-pack --strict refuses."),
   lfs: flag("Whether to archive LFS objects. Default: true."),
   maxPackSize: size("Splits a larger fetch into steps."),
+
+  ...retentionFields,
 } satisfies Fields;
 
 /** The top-level settings. Each is also an environment variable: `staleAfter` is `PACKVAULT_STALE_AFTER`. */
 export const generalFields = {
   store: text("A directory, or s3://bucket/prefix. Default: ./packvault-store."),
   staleAfter: duration("How long a repository may go unconfirmed before it is stale. Default: 26h."),
-  verifyEvery: duration("How often the maintain function verifies each archive. Default: 7d."),
+  verifyEvery: duration("How often upkeep verifies each archive. Default: 7d."),
   maxScratch: size("The scratch disk that one run may fill. Default: what is free."),
   maxPackSize: size("Splits a larger fetch into steps, for sources that set no size of their own."),
   maxHops: amount("How many invocations one job may take. Default: 200."),
+
+  replica: text("A second store, which upkeep keeps current."),
+  replicaEndpoint: text("The replica's S3 service, if it is not the store's."),
+  replicaRegion: text("The replica's region, if its service cannot name that itself."),
+  replicaCredentials: secret("The replica's access key, as JSON with accessKeyId and secretAccessKey"),
+  replicaKeepWithin: period("The replica's own keepWithin. With no such rule, it keeps every snapshot."),
+  replicaKeepLast: keptCount("The replica's own keepLast."),
+  replicaKeepDaily: keptCount("The replica's own keepDaily."),
+  replicaKeepWeekly: keptCount("The replica's own keepWeekly."),
+  replicaKeepMonthly: keptCount("The replica's own keepMonthly."),
+  replicaKeepYearly: keptCount("The replica's own keepYearly."),
+} satisfies Fields;
+
+/** The top-level settings that are secret URLs. Their variables end in `_URL`, as `PACKVAULT_NOTIFY_URL` does. */
+export const urlFields = {
+  notify: secret("The URL that gets a POST for each alert and each new problem"),
+  heartbeat: secret("The URL that is called after each healthy sync or schedule"),
 } satisfies Fields;
 
 /** The settings under `limits`. Each is also an environment variable. */

@@ -56,6 +56,12 @@ export function matchesOf(specs: readonly SourceSpec[], repository: Repository):
   return matches;
 }
 
+/** Returns the narrowest spec that selects a repository, or else the narrowest that it falls under. */
+export function specFor(specs: readonly SourceSpec[], repository: Repository): SourceSpec | undefined {
+  const matches = matchesOf(specs, repository);
+  return (matches.find((match) => isSelected(match)) ?? matches[0])?.spec;
+}
+
 /** Whether the spec's filters let the repository through. A wiki is filtered by its repository's name. */
 export function isSelected(
   match: SpecMatch,

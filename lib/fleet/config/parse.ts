@@ -4,12 +4,20 @@ import { messageOf, PackvaultError } from "../../base/errors.ts";
 import { closest } from "../../base/input.ts";
 import { defaultLimits, limitError, type Limits } from "../../base/limits.ts";
 import { printable } from "../../base/text.ts";
-import { type Field, type Fields, generalFields, limitFields, sourceFields, type Values } from "./fields.ts";
+import {
+  type Field,
+  type Fields,
+  generalFields,
+  limitFields,
+  sourceFields,
+  urlFields,
+  type Values,
+} from "./fields.ts";
 import { parseSourceSpec, type SourceSpec, splitUrls } from "./source-spec.ts";
 
 /** What a configuration file sets. settings.ts combines it with the environment and the command line. */
 export interface Config {
-  general: Values<typeof generalFields>;
+  general: Values<typeof topFields>;
   limits: Values<typeof limitFields>;
   defaults: Values<typeof sourceFields>;
   sources: SourceSpec[];
@@ -21,12 +29,13 @@ type Path = unknown[];
 const maxErrors = 20;
 const bytesPerToken = 16;
 const urlField: Field<string> = { parse: String, schema: {} };
+const topFields = { ...generalFields, ...urlFields };
 const sections = ["sources", "defaults", "limits"];
 /** What to say about a known key that is found in the wrong section. */
 const misplacedKeyAdvice: [Fields, string][] = [
   [sourceFields, "It belongs in a source, or under defaults."],
   [limitFields, "It belongs under limits."],
-  [generalFields, "It belongs at the top level."],
+  [topFields, "It belongs at the top level."],
 ];
 
 /** Parses YAML, JSON or a plain list of URLs. Throws one error, with a line for each mistake and its place. */
@@ -86,7 +95,7 @@ class ConfigReader {
     if (isBlank(root) && this.errors.length === 0)
       this.addErrorAt(0, "the file is empty. List the sources in it.");
     const top = Array.isArray(root) ? new Map() : this.mapAt(root, []);
-    const general = this.values(top, [], generalFields, [...sections, "$schema"]);
+    const general = this.values(top, [], topFields, [...sections, "$schema"]);
     const limits = this.values(top.get("limits"), ["limits"], limitFields);
     const defaults = this.values(top.get("defaults"), ["defaults"], sourceFields);
     const entries = Array.isArray(root)

@@ -1,4 +1,5 @@
 /** Combines the command line, the environment and the configuration file into one `Settings`. */
+import type { Retention } from "../../archive/open/options.ts";
 import { messageOf, PackvaultError } from "../../base/errors.ts";
 import { defaultLimits, type Limits, variableOf } from "../../base/limits.ts";
 import { dayMs, hourMs } from "../../base/quantities.ts";
@@ -7,6 +8,7 @@ import {
   type Fields,
   generalFields,
   limitFields,
+  retentionFields,
   type SpecValues,
   unquote,
   type Values,
@@ -24,6 +26,16 @@ export interface GivenSettings {
   sources?: readonly string[];
   /** Default: `process.env`. */
   env?: NodeJS.ProcessEnv;
+}
+
+/** Where the second copy is, and how to reach it. */
+export interface ReplicaSettings {
+  location?: string;
+  endpoint?: string;
+  region?: string;
+  /** An access key, or a reference to a secret that holds one. */
+  credentials?: string;
+  retention: Retention;
 }
 
 export interface Settings {
@@ -46,6 +58,14 @@ export interface Settings {
   /** Set for the webhook and push functions, whose `queueUrl` is the push queue. */
   bulkQueueUrl?: string;
   alarmTopic?: string;
+  /** The queue of upkeep jobs. Without one, the maintain function does all the work itself. */
+  upkeepQueueUrl?: string;
+  /** These two are URLs, or references to secrets that hold one. Never print them. */
+  notify?: string;
+  heartbeat?: string;
+  replica: ReplicaSettings;
+  /** The keep rules from the environment. retention.ts combines them with a source's. */
+  keepRules: Values<typeof retentionFields>;
   env: NodeJS.ProcessEnv;
 }
 
@@ -60,6 +80,9 @@ export const variables = [
   "QUEUE_URL",
   "BULK_QUEUE_URL",
   "ALARM_TOPIC",
+  "UPKEEP_QUEUE_URL",
+  "NOTIFY_URL",
+  "HEARTBEAT_URL",
 ] as const;
 
 export function loadSettings(given: GivenSettings = {}): Promise<Settings> {
@@ -115,7 +138,29 @@ export async function loadSettingsWith(given: GivenSettings, readObject: ReadS3O
     queueUrl: variable("QUEUE_URL"),
     bulkQueueUrl: variable("BULK_QUEUE_URL"),
     alarmTopic: variable("ALARM_TOPIC"),
+    upkeepQueueUrl: variable("UPKEEP_QUEUE_URL"),
+    notify: variable("NOTIFY_URL") ?? general.notify,
+    heartbeat: variable("HEARTBEAT_URL") ?? general.heartbeat,
+    replica: replicaOf(general),
+    keepRules: readVariables(env, retentionFields),
     env,
+  };
+}
+
+function replicaOf(general: Config["general"]): ReplicaSettings {
+  return {
+    location: general.replica,
+    endpoint: general.replicaEndpoint,
+    region: general.replicaRegion,
+    credentials: general.replicaCredentials,
+    retention: {
+      keepWithinMs: general.replicaKeepWithin,
+      keepLast: general.replicaKeepLast,
+      keepDaily: general.replicaKeepDaily,
+      keepWeekly: general.replicaKeepWeekly,
+      keepMonthly: general.replicaKeepMonthly,
+      keepYearly: general.replicaKeepYearly,
+    },
   };
 }
 

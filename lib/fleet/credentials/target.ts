@@ -3,7 +3,7 @@ import type { CommonOptions, FetchOptions, SourceOptions } from "../../archive/o
 import type { Limits } from "../../base/limits.ts";
 import type { CredentialSource } from "../../remote/remote.ts";
 import { parseRepository, type Repository } from "../../remote/repository.ts";
-import { isSelected, matchesOf } from "../config/match.ts";
+import { specFor } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import { originOf, specAt, type SourceSpec } from "../config/source-spec.ts";
 import { forgeNamed } from "../forges/registry.ts";
@@ -26,8 +26,7 @@ export interface Target {
  */
 export function resolveTarget(settings: Settings, name: string | Repository, access: Access = {}): Target {
   const repository = typeof name === "string" ? parseRepository(name) : name;
-  const matches = matchesOf(settings.sources, repository);
-  const spec = (matches.find((match) => isSelected(match)) ?? matches[0])?.spec;
+  const spec = specFor(settings.sources, repository);
   const values = spec ?? specAt(repository, settings.defaults);
   // A repository under no spec still gets the token of a spec on the same origin.
   const specWithToken =

@@ -4,7 +4,7 @@ import { closest } from "../../base/input.ts";
 import { variableOf } from "../../base/limits.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
-import { configLimitField, generalFields, limitFields } from "../config/fields.ts";
+import { configLimitField, generalFields, limitFields, retentionFields } from "../config/fields.ts";
 import { type GivenSettings, loadSettings, type Settings, variables } from "../config/settings.ts";
 import { readSecret } from "../credentials/secrets.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
@@ -50,7 +50,7 @@ export async function doctor(given: GivenSettings, access: Access = {}): Promise
 
 /** Warns of each PACKVAULT_ variable that looks like a misspelt setting. */
 function unknownVariables(env: NodeJS.ProcessEnv): Check[] {
-  const fields = Object.keys({ ...generalFields, ...limitFields, ...configLimitField });
+  const fields = Object.keys({ ...generalFields, ...limitFields, ...retentionFields, ...configLimitField });
   const known = [
     ...variables,
     "STORAGE_CLASS",

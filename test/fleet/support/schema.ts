@@ -1,5 +1,5 @@
 /** Builds the configuration's JSON Schema from the library's field definitions. */
-import { generalFields, limitFields, sourceFields } from "../../../lib/fleet/config/fields.ts";
+import { generalFields, limitFields, sourceFields, urlFields } from "../../../lib/fleet/config/fields.ts";
 
 const propertiesOf = (fields) =>
   Object.fromEntries(Object.entries(fields).map(([key, { schema }]) => [key, schema]));
@@ -33,7 +33,7 @@ export const schema = {
         ),
       ),
     },
-    ...propertiesOf(generalFields),
+    ...propertiesOf({ ...generalFields, ...urlFields }),
     limits: { description: "Bounds on outside input.", ...objectOf(propertiesOf(limitFields)) },
   }),
 };

@@ -3,6 +3,7 @@ import { messageOf } from "../../../base/errors.ts";
 import { hourMs, secondMs } from "../../../base/quantities.ts";
 import type { Push } from "../../../git/push.ts";
 import type { RefName } from "../../../git/ref-name.ts";
+import { hasExpiredAny } from "../../log/expiry.ts";
 import type { State } from "../../log/state.ts";
 import type { OpenArchive } from "../../open/open-archive.ts";
 import type { RunOptions } from "../../open/options.ts";
@@ -37,12 +38,12 @@ export async function readPushHistory(
  */
 export function pushesSince(
   history: readonly SelectedPush[],
-  { snapshot, keptFrom }: State,
+  state: State,
   endsOf: (ref: RefName) => Ends,
 ): SelectedPush[] {
-  const snapshotMs = Date.parse(snapshot!.time);
+  const snapshotMs = Date.parse(state.snapshot!.time);
   // Forges give whole seconds, so a push in the snapshot's own second may be on either side of it.
-  const sinceMs = keptFrom > 1 ? snapshotMs : snapshotMs - (snapshotMs % secondMs);
+  const sinceMs = hasExpiredAny(state) ? snapshotMs : snapshotMs - (snapshotMs % secondMs);
   const taken = new Set<SelectedPush>();
   for (const [ref, own] of byRef(history)) {
     const { archived, listed } = endsOf(ref);
