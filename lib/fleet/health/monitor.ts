@@ -1,8 +1,6 @@
 /** The logs and metrics of the Lambda functions. functions/lambda.ts implements `Monitor` for CloudWatch. */
 import { toPackvaultError } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
-import type { Alert } from "../messages/results.ts";
-import { publishAlert } from "./alerts.ts";
 
 /** Every metric, with its unit. The alarms and the dashboard in template.yaml use these names. */
 export const metricUnits = {
@@ -62,16 +60,4 @@ export function reportTo(monitor: Monitor, fields: Record<string, unknown> = {})
     if (event.kind !== "progress" && event.kind !== "remote")
       monitor.log(levels[event.kind], event.message, fields);
   };
-}
-
-const alertMetrics = { rewrite: "Rewrites", "mass-deletion": "MassDeletions", damage: "Damaged" } as const;
-
-/**
- * Counts, logs and sends an alert. The metric goes first, so that the alarm fires even if the topic is unreachable.
- */
-export async function raiseAlert(monitor: Monitor, alert: Alert, topic: string | undefined): Promise<void> {
-  const { kind, repository, summary, advice } = alert;
-  monitor.measure({ [alertMetrics[kind]]: 1 });
-  monitor.log(kind === "damage" ? "error" : "warn", summary, { repository, alert: kind, advice });
-  await publishAlert(alert, topic).catch((error: unknown) => logError(monitor, error, { repository }));
 }

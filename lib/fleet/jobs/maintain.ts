@@ -14,7 +14,8 @@ import { dayMs, secondMs } from "../../base/quantities.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
 import { damageAlert } from "../health/alerts.ts";
-import { logError, type Monitor, raiseAlert, reportTo } from "../health/monitor.ts";
+import { logError, type Monitor, reportTo } from "../health/monitor.ts";
+import { raiseAlert } from "../health/notify.ts";
 import { type Lap, lapSchema } from "../messages/stored.ts";
 
 export interface MaintainResult {
@@ -161,10 +162,11 @@ export class Maintainer {
       const repository = result.repository || status?.repository || key;
       // Another repository may have the name of one that has gone.
       const archive = status?.summary?.profile?.gone ? this.store.at(key).location : repository;
+      const { settings, store, monitor } = this;
       await raiseAlert(
-        this.monitor,
-        damageAlert({ ...result, repository }, this.store.location, archive),
-        this.settings.alarmTopic,
+        damageAlert({ ...result, repository }, store.location, archive),
+        { settings, store, monitor },
+        key,
       );
     }
     return result.status;

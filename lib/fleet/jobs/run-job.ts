@@ -6,7 +6,8 @@ import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
 import { resolveTarget } from "../credentials/target.ts";
-import { type Monitor, raiseAlert, reportTo } from "../health/monitor.ts";
+import { type Monitor, reportTo } from "../health/monitor.ts";
+import { raiseAlert } from "../health/notify.ts";
 import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
 import type { Alert } from "../messages/results.ts";
@@ -112,8 +113,8 @@ function warnOfUnserved({ repository, unservedPushes = [] }: ArchiveResult, moni
   });
 }
 
-export async function raiseAlerts(alerts: Alert[], { settings, monitor }: JobContext): Promise<void> {
-  for (const alert of alerts) await raiseAlert(monitor, alert, settings.alarmTopic);
+export async function raiseAlerts(alerts: Alert[], context: JobContext): Promise<void> {
+  for (const alert of alerts) await raiseAlert(alert, context);
 }
 
 /** Returns a job's URL without credentials, for the log. */
