@@ -8,7 +8,7 @@ import { metricUnits } from "../../lib/fleet/health/monitor.ts";
 import { briefRunMs } from "../../lib/fleet/jobs/brief.ts";
 import { dueTimerMs } from "../../lib/fleet/jobs/check-times.ts";
 import { maxPeriodMinutes } from "../../lib/fleet/jobs/schedule.ts";
-import { maxReceives } from "../../lib/fleet/jobs/worker.ts";
+import { maxReceives } from "../../lib/fleet/jobs/retries.ts";
 
 const text = readFileSync("template.yaml", "utf8");
 // CloudFormation's tags are dropped, so that `!Ref Queue` reads as "Queue".

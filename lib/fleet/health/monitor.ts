@@ -34,6 +34,9 @@ export const metricUnits = {
   MaintainFailures: "Count",
   MaintainRuns: "Count",
   LapAge: "Seconds",
+  ExpiredSnapshots: "Count",
+  CopyFailures: "Count",
+  ReplicaLag: "Seconds",
 } as const;
 
 export type Metrics = Partial<Record<keyof typeof metricUnits, number>>;

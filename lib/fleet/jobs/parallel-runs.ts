@@ -1,66 +1,26 @@
 /** Keeps the parallel runs of one `sync` within the process's memory and scratch disk. */
 import type { ArchiveResult } from "../../archive/open/results.ts";
-import { Scratch } from "../../archive/open/scratch.ts";
+import { type Share, Shares } from "../../archive/open/shares.ts";
 import { hasCode } from "../../base/errors.ts";
-import { usableMemoryBytes } from "../../pack/index/cpu-and-memory.ts";
 import type { RunOutcome, TargetRun } from "./run-target.ts";
 
-interface RunShare {
-  hasShare: true;
-  maxMemoryBytes: number;
-  maxScratchBytes: number;
-}
-
 /** Gives each run an equal share. One that needs more is run again alone, once those under way have ended. */
-export class ParallelRuns {
-  private readonly running = new Set<Promise<unknown>>();
-  /** Set while a run is alone, or waits to be. No other run starts meanwhile. */
-  private alone: Promise<unknown> | undefined;
-
-  constructor(
-    private readonly runs: number,
-    private readonly maxScratchBytes = Infinity,
-  ) {}
-
+export class ParallelRuns extends Shares {
   /** Calls `start` with a share, and if that proves too small, again with none. */
-  async run(start: (share?: RunShare) => Promise<TargetRun>): Promise<TargetRun> {
+  async run(start: (share?: Share & { hasShare: true }) => Promise<TargetRun>): Promise<TargetRun> {
     if (this.runs === 1) return start();
-    const [first, share] = await this.beside(async () => {
-      const limits = await this.share();
-      return [await start(limits), limits] as const;
-    });
+    const [first, share] = await this.beside(
+      async (limits) => [await start({ ...limits, hasShare: true }), limits] as const,
+    );
     if (!hasOutgrown(first.outcome, share)) return first;
     const { outcome, alerts } = await this.byItself(start);
     if (outcome.result && first.outcome.result) outcome.result = joined(first.outcome.result, outcome.result);
     return { outcome, alerts: [...first.alerts, ...alerts] };
   }
-
-  private async share(): Promise<RunShare> {
-    const diskBytes = Math.min(this.maxScratchBytes, await new Scratch().freeBytes());
-    return {
-      hasShare: true,
-      maxMemoryBytes: Math.floor(usableMemoryBytes() / this.runs),
-      maxScratchBytes: Math.floor(diskBytes / this.runs),
-    };
-  }
-
-  private async beside<T>(work: () => Promise<T>): Promise<T> {
-    while (this.alone) await this.alone;
-    const run = work();
-    this.running.add(run);
-    return run.finally(() => this.running.delete(run));
-  }
-
-  private async byItself<T>(work: () => Promise<T>): Promise<T> {
-    while (this.alone) await this.alone;
-    const run = Promise.allSettled(this.running).then(() => work());
-    this.alone = Promise.allSettled([run]).then(() => (this.alone = undefined));
-    return run;
-  }
 }
 
 /** Whether a run failed in a way that the whole memory and disk may mend. */
-function hasOutgrown(run: RunOutcome, { maxScratchBytes }: RunShare): boolean {
+function hasOutgrown(run: RunOutcome, { maxScratchBytes }: Share): boolean {
   if (run.status !== "failed") return false;
   // A run keeps some of its disk free, so an LFS object need not be larger than the share to be left out.
   if (run.result) return run.result.gaps.some((gap) => gap.kind === "lfs" && gap.size > maxScratchBytes / 2);

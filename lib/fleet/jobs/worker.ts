@@ -5,21 +5,18 @@
 import type { SQSRecord } from "aws-lambda";
 import type { ArchiveResult } from "../../archive/open/results.ts";
 import { hasCode, type PackvaultError, toPackvaultError } from "../../base/errors.ts";
-import { hourMs, minuteMs, secondMs } from "../../base/quantities.ts";
 import { alertsSince } from "../health/alerts-since.ts";
 import { logError } from "../health/monitor.ts";
 import type { Job } from "../messages/job.ts";
 import { firstSentMs, groupsOf, type MergedJob, readBatch, receiveCountOf } from "./batch.ts";
 import { briefLimits, longLimits, maxBriefTries, type NextRun, nextRunOf } from "./brief.ts";
 import { FollowUps, loadQueue } from "./follow-ups.ts";
+import { isWorthRetrying, maxReceives, retryDelayMs } from "./retries.ts";
 import { type JobContext, raiseAlerts, runJob, urlOf } from "./run-job.ts";
 import type { RunOutcome } from "./run-target.ts";
 
 /** What becomes of a job's messages. `done` includes a failure that no retry can fix. */
 type JobOutcome = { status: "done" } | { status: "retry"; delayMs: number };
-
-/** The queues' `maxReceiveCount` in template.yaml. After this many tries, SQS moves a job to the dead-letter queue. */
-export const maxReceives = 8;
 
 /** One invocation. With a bulk queue in its settings it is the push function's, and follows the rules of brief.ts. */
 export class Worker {
@@ -162,8 +159,7 @@ export class Worker {
     // The last try counts as a failure, because the DeadLetters alarm does not fire again for a second dead letter.
     if (!error.retryable || receives >= maxReceives) this.reportFailure(error, fields);
     if (!isWorthKeeping(job, error)) return { status: "done" };
-    const backoffMs = Math.min(15 * secondMs * 2 ** (receives - 1), 15 * minuteMs);
-    const delayMs = Math.max(backoffMs, Math.min(error.retryAfterMs ?? 0, hourMs));
+    const delayMs = retryDelayMs(error, receives);
     if (receives < maxReceives) {
       monitor.measure({ Retries: 1 });
       monitor.log("warn", `will retry: ${error.message}`, { ...fields, code: error.code, delayMs });
@@ -197,10 +193,8 @@ export class Worker {
   }
 }
 
-/** Whether a failed job stays in the queue, to end in the dead-letter queue if the failure lasts. */
-function isWorthKeeping({ pushes }: Job, { retryable, code }: PackvaultError): boolean {
-  // A failure of the store, the disk or packvault itself may not have reached `status.json`.
-  if (retryable || code === "store" || code === "disk-full" || code === "internal") return true;
+/** Whether a failed job stays in the queue. */
+function isWorthKeeping({ pushes }: Job, error: PackvaultError): boolean {
   // An operator can mend a token, a setting or an archive, but no later job would know of these pushes.
-  return pushes !== undefined && (code === "auth" || code === "usage" || code === "damaged");
+  return isWorthRetrying(error) || (pushes !== undefined && hasCode(error, "auth", "usage", "damaged"));
 }

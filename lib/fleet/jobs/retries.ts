@@ -1,0 +1,18 @@
+/** The rules for retrying a queue message, which the archive, push and upkeep functions share. No I/O. */
+import type { PackvaultError } from "../../base/errors.ts";
+import { hourMs, minuteMs, secondMs } from "../../base/quantities.ts";
+
+/** The queues' `maxReceiveCount` in template.yaml. After this many tries, SQS moves a job to the dead-letter queue. */
+export const maxReceives = 8;
+
+/** Whether a failed job stays in the queue, to end in the dead-letter queue if the failure lasts. */
+export function isWorthRetrying({ retryable, code }: PackvaultError): boolean {
+  // A failure of the store, the disk or packvault itself may not have reached `status.json`.
+  return retryable || code === "store" || code === "disk-full" || code === "internal";
+}
+
+/** Returns how long a job waits after its try number `receives` has failed. */
+export function retryDelayMs(error: PackvaultError, receives: number): number {
+  const backoffMs = Math.min(15 * secondMs * 2 ** (receives - 1), 15 * minuteMs);
+  return Math.max(backoffMs, Math.min(error.retryAfterMs ?? 0, hourMs));
+}
