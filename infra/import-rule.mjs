@@ -31,7 +31,7 @@ const rowsOf = {
     ["log"],
   ],
   "lib/archive/fetch": [["pushes"], ["steps"], ["."]],
-  "lib/pack": [["index", "repack"], ["read"], ["fsck"], ["format"]],
+  "lib/pack": [["index", "repack", "graph"], ["read"], ["fsck"], ["format"]],
 };
 
 const root = join(import.meta.dirname, "..");

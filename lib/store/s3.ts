@@ -174,11 +174,14 @@ export class S3Store implements Store {
     return this.attempt("delete", key, async (address) => {
       // Check for a lock first: S3 would accept the request, and hide the locked object behind a delete marker.
       const found = await this.metadataOf(address);
-      const retainedUntilMs = found?.ObjectLockRetainUntilDate?.getTime() ?? 0;
-      if (found?.ObjectLockLegalHoldStatus === "ON" || retainedUntilMs > Date.now()) return "locked";
+      if (hasLock(found)) return "locked";
       if (found) await this.bucket.client.send(new DeleteObjectCommand(address));
       return "deleted";
     });
+  }
+
+  isLocked(key: string): Promise<boolean> {
+    return this.attempt("read", key, async (address) => hasLock(await this.metadataOf(address)));
   }
 
   /** An ETag is the MD5 of the content, unless the object is encrypted with KMS or was uploaded in parts. */
@@ -345,6 +348,11 @@ async function bytesOf(reply: GetObjectCommandOutput): Promise<Buffer> {
     length += chunk.length;
   }
   return data.subarray(0, length);
+}
+
+function hasLock(found: HeadObjectCommandOutput | undefined): boolean {
+  const retainedUntilMs = found?.ObjectLockRetainUntilDate?.getTime() ?? 0;
+  return found?.ObjectLockLegalHoldStatus === "ON" || retainedUntilMs > Date.now();
 }
 
 function pastTheEnd(error: unknown): "past-the-end" {

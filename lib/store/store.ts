@@ -83,6 +83,9 @@ export interface Store {
   /** Deletes an object; a missing key counts as deleted. An object under Object Lock stays, and gives "locked". */
   delete(key: string): Promise<"deleted" | "locked">;
 
+  /** Optional, for a store that has Object Lock: whether `delete` would leave the object in place. */
+  isLocked?(key: string): Promise<boolean>;
+
   /**
    * Optional, for a store whose versions are hashes of content: returns the version that a key with this content is
    * likely to have. It saves a request before a `replace`, and a wrong answer only makes that return false.

@@ -298,6 +298,8 @@ const change = v.object({
     /** Snapshots below this number have expired. */
     keptFrom: v.optional(count),
     lost: v.optional(lost),
+    /** In a sweep: the names of the packs that it deletes. An earlier release left this field out. */
+    swept: v.optional(v.array(v.string())),
   }),
 });
 /** What one log entry changes. A field that is left out stays as it was. */

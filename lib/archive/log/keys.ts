@@ -4,6 +4,8 @@ export const manifestKey = "manifest.json";
 export const statusKey = "status.json";
 export const nameFileKey = "archives.json";
 export const indexCacheKey = "objects/info/small-indexes";
+/** Where a prune or a repair keeps files until it has finished. */
+export const unfinishedPrefix = "objects/info/unfinished/";
 export const logPrefix = "log/";
 export const lfsPrefix = "lfs/objects/";
 export const packPrefix = "objects/pack/";

@@ -92,6 +92,11 @@ export async function stateAt(store: Store, number: number): Promise<State> {
 
 /** Reads and applies the entries after `state`. Returns `state` itself if there are none. */
 export async function rollForward(store: Store, state: State): Promise<State> {
+  return applyEntries(state, await entriesAfter(store, state));
+}
+
+/** Reads the entries after `state`, up to the end of the log. */
+export async function entriesAfter(store: Store, state: State): Promise<StoredEntry[]> {
   const entries: StoredEntry[] = [];
   for (
     let stored;
@@ -100,7 +105,7 @@ export async function rollForward(store: Store, state: State): Promise<State> {
   ) {
     assertFollows(stored.entry, entries.at(-1)?.sha256 ?? state.entrySha256);
   }
-  return applyEntries(state, entries);
+  return entries;
 }
 
 function assertFollows(entry: LogEntry, previousSha256: string | null): void {

@@ -34,6 +34,8 @@ const summarySchema = v.object({
     acknowledgedLfsObjects: v.optional(count),
     skippedLfsObjects: count,
     shallowSource: v.boolean(),
+    /** Set once `forget` has expired every snapshot. */
+    forgotten: v.optional(v.literal(true)),
     /** The URLs of HEAD's submodules. */
     submodules: v.array(v.string()),
     /** How far an unfinished fetch in steps has come. */

@@ -8,16 +8,16 @@ import type { ObjectFormat } from "../../git/object-id.ts";
 import type { IndexOptions } from "../../pack/index/index-pack.ts";
 import type { Store } from "../../store/store.ts";
 import { damaged } from "../log/document.ts";
-import type { Change, ViewChange } from "../log/format.ts";
+import type { Change, LogEntry, ViewChange } from "../log/format.ts";
 import { entryKey, manifestKey } from "../log/keys.ts";
 import { type Guess, loadStateLeniently } from "../log/lenient-load.ts";
 import { archiveKey, type ArchiveName } from "../log/location.ts";
 import { entryInPackedRefs, isFarAhead, lastKnownEntry } from "../log/log-end.ts";
-import { appendEntry, rollForward } from "../log/log.ts";
+import { appendEntry, entriesAfter } from "../log/log.ts";
 import { assertMadeFromLog, loadState, type Published } from "../log/manifest.ts";
 import { findArchive, holderAt, readHolders } from "../log/names.ts";
 import { planPublication, type Publication, publishLatest } from "../log/publish.ts";
-import { emptyState, type State } from "../log/state.ts";
+import { applyEntries, emptyState, type State } from "../log/state.ts";
 import { StatusFile } from "../log/status-file.ts";
 import { Budget } from "./budget.ts";
 import { assertCommonOptions, type CommonOptions } from "./options.ts";
@@ -178,10 +178,14 @@ export class OpenArchive {
 
   /** Reads the entries that other runs have committed since, and says whether there were any. */
   async refresh(): Promise<boolean> {
-    const latest = await rollForward(this.store, this.#state);
-    if (latest === this.#state) return false;
-    this.#moveTo(latest);
-    return true;
+    return (await this.catchUp()).length > 0;
+  }
+
+  /** Like `refresh`, but returns the entries. */
+  async catchUp(): Promise<LogEntry[]> {
+    const stored = await entriesAfter(this.store, this.#state);
+    if (stored.length > 0) this.#moveTo(applyEntries(this.#state, stored));
+    return stored.map(({ entry }) => entry);
   }
 
   /** Sets the repository that later entries record. A new archive learns it from its source. */

@@ -1,4 +1,5 @@
 /** Sums up an archive's state, for `status.json` and for the results of operations. */
+import { isForgotten } from "../log/expiry.ts";
 import type { LfsRecord, PackRecord } from "../log/format.ts";
 import { packParts } from "../log/keys.ts";
 import type { State } from "../log/state.ts";
@@ -83,6 +84,7 @@ function summarize(state: State): ArchiveStatus["summary"] {
     ...(acknowledged > 0 && { acknowledgedLfsObjects: acknowledged }),
     skippedLfsObjects: lfs.filter((record) => record.state === "skipped").length,
     shallowSource: state.shallowSource.length > 0,
+    forgotten: isForgotten(state) || undefined,
     submodules: state.submodules?.urls ?? [],
     progress: progressOf(state),
     profile: state.profile,

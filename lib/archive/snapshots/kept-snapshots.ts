@@ -3,7 +3,7 @@ import type { PackvaultError } from "../../base/errors.ts";
 import type { Oid } from "../../git/object-id.ts";
 import type { RefName } from "../../git/ref-name.ts";
 import type { Refs } from "../../git/refs.ts";
-import { lastUnexpired } from "../log/expiry.ts";
+import { type Expiry, lastUnexpired } from "../log/expiry.ts";
 import type { ViewChange } from "../log/format.ts";
 import { lostFoundPrefix } from "../log/keys.ts";
 import { tipsOf, type View } from "../log/state.ts";
@@ -15,6 +15,8 @@ export interface KeptSnapshot {
   time: string;
   /** Valid only until the generator is resumed. Undefined if the log no longer gives the refs. */
   view: View | undefined;
+  /** The refs that may differ from those of the last snapshot yielded that is not lost. Undefined means that any may. */
+  movedRefs: RefName[] | undefined;
   /** The tips that the later snapshots may not have had. */
   newTips: Oid[];
   /** It lies between two lost log entries, so a change that one made and the other undid does not show. */
@@ -39,6 +41,8 @@ export interface SnapshotWalk {
   /** The lowest and highest numbers to yield. */
   from?: number;
   upTo?: number;
+  /** Stands in for the state's, to walk the snapshots that a prune will keep. */
+  expiry?: Expiry;
   /** Yields the expired snapshots from `keptFrom` on too. */
   withExpired?: boolean;
 }
@@ -49,30 +53,32 @@ export interface SnapshotWalk {
  */
 export async function* keptSnapshots(
   archive: OpenArchive,
-  { times = new Map(), from = 1, upTo = Infinity, withExpired }: SnapshotWalk = {},
+  { times = new Map(), from = 1, upTo = Infinity, expiry = archive.state, withExpired }: SnapshotWalk = {},
 ): AsyncGenerator<KeptSnapshot> {
   const { state } = archive;
   const [lostEntries, lostSnapshots] = [new Set(state.lost.entries), new Set(state.lost.snapshots)];
   const guesses = new Set(state.lost.guesses);
-  /** The refs that differ from those of the last snapshot yielded that is not lost. Undefined means that any may. */
   let unseen: RefName[] | undefined;
   let time = times.get(state.entry) ?? state.time!;
   const wantedBelow = (number: number): number =>
-    withExpired ? Math.min(number, upTo) : lastUnexpired(state, Math.min(number, upTo));
-  const entries = rewindLog(archive, Math.max(state.keptFrom, from), wantedBelow);
+    withExpired ? Math.min(number, upTo) : lastUnexpired(expiry, Math.min(number, upTo));
+  const entries = rewindLog(archive, Math.max(expiry.keptFrom, from), wantedBelow);
   for await (const { number, entry, change, view, isInferred, moved, error } of entries) {
-    unseen = unseen && moved && unseen.concat(moved);
+    if (!moved) unseen = undefined;
+    for (const name of moved ?? []) unseen?.push(name);
     time = times.get(number) ?? entry?.time ?? time;
     if (wantedBelow(number) < number) continue;
     const mayBeSnapshot = !guesses.has(number) && (!change || Object.keys(change).length > 0);
     if (entry ? entry.kind !== "snapshot" : !mayBeSnapshot && number !== state.snapshot?.number) continue;
     const newTips = view ? tipsOf(unseen ? { head: view.head, refs: pick(view.refs, unseen) } : view) : [];
+    const movedRefs = unseen;
     if (view && !lostSnapshots.has(number)) unseen = [];
     yield {
       number,
       time,
       view,
       isInferred,
+      movedRefs,
       newTips,
       isRecovered: Object.entries(change?.refs ?? {}).some(
         ([name, ref]) => ref.new && name.startsWith(lostFoundPrefix),

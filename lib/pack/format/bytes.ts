@@ -51,6 +51,20 @@ export function compareBytes(a: Uint8Array, aAt: number, b: Uint8Array, bAt: num
   return 0;
 }
 
+/** Returns how many bytes are equal from `a[aAt]` and `b[bAt]` on. It may count up to 64 too few. */
+export function sharedBytes(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
+  // Most calls are among changed entries, where the bytes differ almost at once.
+  let most = Math.min(a.length - aAt, b.length - bAt);
+  if (most < 64 || compareBytes(a, aAt, b, bAt, 64) !== 0) return 0;
+  let shared = 64;
+  while (most - shared > 64) {
+    const next = (shared + most) >>> 1;
+    if (a.compare(b, bAt + shared, bAt + next, aAt + shared, aAt + next) === 0) shared = next;
+    else most = next;
+  }
+  return shared;
+}
+
 /** Whether the ASCII `text` stands at `bytes[at]`, wholly before `end`. */
 export function hasText(bytes: Uint8Array, at: number, end: number, text: string): boolean {
   if (at + text.length > end) return false;

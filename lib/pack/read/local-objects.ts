@@ -1,6 +1,7 @@
 /** Reads objects by id from a set of packs on the local disk, resolving their deltas. */
 import { hasCode } from "../../base/errors.ts";
 import { KiB, type Limits, MiB } from "../../base/limits.ts";
+import { type LfsPointer, maxPointerBytes, parseLfsPointer } from "../../git/lfs-pointer.ts";
 import { idBytes, type ObjectFormat, type Oid } from "../../git/object-id.ts";
 import { type GitObject, hashObject, typeCodes, typeNames } from "../../git/object.ts";
 import { applyDelta, Delta, maxDeltaHeaderBytes } from "../format/delta.ts";
@@ -86,6 +87,11 @@ export class LocalObjects {
       });
       return size;
     });
+  }
+
+  /** Returns the LFS pointer that a blob holds, if it is one. A large blob is not read. */
+  pointerAt(location: ObjectLocation): LfsPointer | undefined {
+    return this.sizeAt(location) <= maxPointerBytes ? parseLfsPointer(this.readAt(location).data) : undefined;
   }
 
   /** Returns a pack's open file. Asking for another pack's file may close it. */

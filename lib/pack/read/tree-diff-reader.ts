@@ -1,7 +1,7 @@
 /** Speeds up a walk of history by reading only the tree entries that changed since a directory's last version. */
 import { KiB } from "../../base/limits.ts";
 import { idBytes, type ObjectFormat } from "../../git/object-id.ts";
-import { compareBytes, floorIndex } from "../format/bytes.ts";
+import { compareBytes, floorIndex, sharedBytes } from "../format/bytes.ts";
 import { TreeCursor, TreeLayout } from "../fsck/tree-reader.ts";
 
 /**
@@ -89,18 +89,4 @@ export class TreeDiffReader {
     }
     return slot;
   }
-}
-
-/** Returns how many bytes are equal from `a[aAt]` and `b[bAt]` on. It may count up to 64 too few. */
-function sharedBytes(a: Buffer, aAt: number, b: Buffer, bAt: number): number {
-  // Most calls are among changed entries, where the bytes differ almost at once.
-  let most = Math.min(a.length - aAt, b.length - bAt);
-  if (most < 64 || compareBytes(a, aAt, b, bAt, 64) !== 0) return 0;
-  let shared = 64;
-  while (most - shared > 64) {
-    const next = (shared + most) >>> 1;
-    if (a.compare(b, bAt + shared, bAt + next, aAt + shared, aAt + next) === 0) shared = next;
-    else most = next;
-  }
-  return shared;
 }

@@ -21,6 +21,7 @@ export function watched(store: Store, watcher: Watcher): Store {
   ];
   return {
     ...Object.fromEntries(plain.map((method) => [method, (key, ...args) => call(method, key, args)])),
+    ...(store.isLocked && { isLocked: (key) => call("isLocked", key, []) }),
     location: store.location,
     likelyVersion: store.likelyVersion?.bind(store),
     at: (prefix) => watched(store.at(prefix), watcher),
