@@ -5,11 +5,17 @@
 import type { SQSBatchResponse, SQSEvent } from "aws-lambda";
 import type { ArchiveResult } from "../lib/archive/open/results.ts";
 import { toPackvaultError } from "../lib/base/errors.ts";
-import { loadSettings } from "../lib/fleet/config/settings.ts";
 import { logError } from "../lib/fleet/health/monitor.ts";
 import { Worker } from "../lib/fleet/jobs/worker.ts";
 import { type Job, readJob } from "../lib/fleet/messages/job.ts";
-import { deadlineOf, type Invocation, monitorOf, restoreWorkerHeapLimits, storeOf } from "./lambda.ts";
+import {
+  deadlineOf,
+  functionSettings,
+  type Invocation,
+  monitorOf,
+  restoreWorkerHeapLimits,
+  storeOf,
+} from "./lambda.ts";
 
 restoreWorkerHeapLimits();
 
@@ -22,7 +28,7 @@ export async function handler(event: SQSEvent | Job, invocation?: Invocation): P
   const monitor = monitorOf(process.env.PACKVAULT_BULK_QUEUE_URL ? "push" : "archive", invocation);
   const deadlineMs = deadlineOf(invocation);
   try {
-    const settings = await loadSettings();
+    const settings = await functionSettings();
     const worker = new Worker({ settings, store: await storeOf(settings), monitor, deadlineMs });
     const { Records } = (event ?? {}) as Partial<SQSEvent>;
     if (Array.isArray(Records)) {

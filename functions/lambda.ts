@@ -1,11 +1,12 @@
-/** What the functions share: their logger and metrics, their deadline, their store and their V8 settings. */
+/** What the functions share: their logger and metrics, their deadline, their settings, their store and their V8 flags. */
 import { Logger } from "@aws-lambda-powertools/logger";
 import { Metrics } from "@aws-lambda-powertools/metrics";
 import type { Context } from "aws-lambda";
 import { PackvaultError } from "../lib/base/errors.ts";
 import { allowJitTuning } from "../lib/base/jit.ts";
 import { secondMs } from "../lib/base/quantities.ts";
-import type { Settings } from "../lib/fleet/config/settings.ts";
+import { loadSettings, type Settings } from "../lib/fleet/config/settings.ts";
+import { setUpNetwork } from "../lib/fleet/credentials/network.ts";
 import { metricUnits, type Monitor } from "../lib/fleet/health/monitor.ts";
 import { openStore } from "../lib/store/open.ts";
 import type { Store } from "../lib/store/store.ts";
@@ -47,6 +48,12 @@ export function monitorOf(name: string, invocation: Invocation): Monitor {
 export function deadlineOf(invocation: Invocation): number | undefined {
   const leftMs = invocation?.getRemainingTimeInMillis?.();
   return leftMs === undefined ? undefined : Date.now() + leftMs - Math.min(0.15 * leftMs, 30 * secondMs);
+}
+
+/** Loads the settings, after those for the network, which reading the configuration file may need. */
+export async function functionSettings(): Promise<Settings> {
+  await setUpNetwork();
+  return loadSettings();
 }
 
 /** The variables that a store reads as it is opened. */

@@ -1,9 +1,15 @@
 /** The maintain function: on a timer, verifies and sweeps the archives in turn. */
 import { toPackvaultError } from "../lib/base/errors.ts";
-import { loadSettings } from "../lib/fleet/config/settings.ts";
 import { logError } from "../lib/fleet/health/monitor.ts";
 import { Maintainer, type MaintainResult } from "../lib/fleet/jobs/maintain.ts";
-import { deadlineOf, type Invocation, monitorOf, restoreWorkerHeapLimits, storeOf } from "./lambda.ts";
+import {
+  deadlineOf,
+  functionSettings,
+  type Invocation,
+  monitorOf,
+  restoreWorkerHeapLimits,
+  storeOf,
+} from "./lambda.ts";
 
 restoreWorkerHeapLimits();
 
@@ -11,7 +17,7 @@ export async function handler(_event?: unknown, invocation?: Invocation): Promis
   const monitor = monitorOf("maintain", invocation);
   const deadlineMs = deadlineOf(invocation);
   try {
-    const settings = await loadSettings();
+    const settings = await functionSettings();
     const store = await storeOf(settings);
     const result = await new Maintainer(settings, store, monitor, deadlineMs).run();
     monitor.log("info", result.status, { ...result });

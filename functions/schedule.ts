@@ -4,11 +4,10 @@
  */
 import { toPackvaultError } from "../lib/base/errors.ts";
 import { openQueue } from "../lib/fleet/aws/queue.ts";
-import { loadSettings } from "../lib/fleet/config/settings.ts";
 import { logError, type Monitor } from "../lib/fleet/health/monitor.ts";
 import { queueDueChecks } from "../lib/fleet/jobs/planned-checks.ts";
 import { type PassRequest, Scheduler, type ScheduleResult } from "../lib/fleet/jobs/schedule.ts";
-import { deadlineOf, type Invocation, monitorOf, storeOf } from "./lambda.ts";
+import { deadlineOf, functionSettings, type Invocation, monitorOf, storeOf } from "./lambda.ts";
 
 /** Takes `{"due": true}` from the second timer. Any other event starts a pass. */
 export async function handler(event?: unknown, invocation?: Invocation): Promise<ScheduleResult> {
@@ -28,7 +27,7 @@ export async function handler(event?: unknown, invocation?: Invocation): Promise
 }
 
 async function runPass(request: PassRequest, monitor: Monitor, deadlineMs?: number): Promise<ScheduleResult> {
-  const settings = await loadSettings();
+  const settings = await functionSettings();
   const queue = openQueue(settings.queueUrl);
   const store = settings.hasStore ? await storeOf(settings) : undefined;
   const result = await new Scheduler({ settings, queue, store, monitor, deadlineMs }, request).run();
@@ -38,7 +37,7 @@ async function runPass(request: PassRequest, monitor: Monitor, deadlineMs?: numb
 
 /** It counts no healthy schedule, or the Silence alarm would miss passes that have stopped. */
 async function runDueChecks(monitor: Monitor): Promise<ScheduleResult> {
-  const settings = await loadSettings();
+  const settings = await functionSettings();
   const { queued, planned } = await queueDueChecks(await storeOf(settings), openQueue(settings.queueUrl));
   if (queued > 0) monitor.log("info", "queued", { jobs: queued, planned });
   return { queued, planned, skipped: 0, sources: [] };

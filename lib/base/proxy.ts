@@ -47,10 +47,27 @@ export function proxyFor(
   return new URL(address);
 }
 
-/** Returns the header that logs in to a proxy, if the proxy's URL has a user name. */
+export interface ProxyLogin {
+  username: string;
+  password: string;
+}
+
+let defaultLogin: ProxyLogin | undefined;
+
+/** Sets this process's login for a proxy whose URL has none. */
+export function setProxyLogin(login: ProxyLogin | undefined): void {
+  defaultLogin = login;
+}
+
+/** Returns the header that logs in to a proxy, if there is a login for it. */
 export function proxyHeaders({ username, password }: URL): Record<string, string> {
-  if (!username) return {};
-  return { "proxy-authorization": basicAuthorization(unescape(username), unescape(password)) };
+  const login = username ? { username: unescape(username), password: unescape(password) } : defaultLogin;
+  return login ? { "proxy-authorization": basicAuthorization(login.username, login.password) } : {};
+}
+
+/** Says what to do when the proxy that `variable` names answers HTTP 407. */
+export function loginRemedy(variable: string): string {
+  return defaultLogin ? "Check PACKVAULT_PROXY_LOGIN." : `Put its user name and password in ${variable}.`;
 }
 
 /** Starts a request to the proxy. */
@@ -70,7 +87,7 @@ export async function openTunnel(target: URL, proxy: URL, start: StartRequest): 
   throw new PackvaultError("network", `the proxy ${proxy.host} refused ${path} with HTTP ${statusCode}`, {
     remedy:
       statusCode === 407
-        ? "Put its user name and password in HTTPS_PROXY."
+        ? loginRemedy("HTTPS_PROXY")
         : "Check the proxy's rules, or add the host to NO_PROXY.",
     retryable: statusCode >= 500,
   });

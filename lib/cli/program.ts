@@ -63,6 +63,7 @@ export async function runProgram(argv: string[], terminal: Terminal, signal: Abo
   const program = declareProgram(terminal, async (subcommand, command) => {
     const flags = command.optsWithGlobals<GlobalFlags>();
     const progress = new ProgressDisplay(terminal.stderr, flags);
+    await (await import("../fleet/credentials/network.ts")).setUpNetwork();
     const outcome = await subcommand.run({ args: command.args, flags, terminal, progress, signal });
     exitCode = printOutcome(outcome, flags, terminal);
   });

@@ -56,7 +56,10 @@ const remedies: Record<string, string> = {
 const networkRemedies: [RegExp, string][] = [
   [/^E(CONNREFUSED|NOTFOUND)$/, "Check the network, HTTPS_PROXY, AWS_REGION and AWS_ENDPOINT_URL."],
   [/^EPROTO$|WRONG_VERSION/, "If the service has no TLS, start AWS_ENDPOINT_URL with http://."],
-  [/SELF_SIGNED|^UNABLE_TO_/, "To trust a private certificate authority, set NODE_EXTRA_CA_CERTS."],
+  [
+    /SELF_SIGNED|^UNABLE_TO_/,
+    "To trust a private certificate authority, set NODE_EXTRA_CA_CERTS or PACKVAULT_CA_CERTS.",
+  ],
 ];
 
 const temporaryNames =

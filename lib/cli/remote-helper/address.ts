@@ -7,6 +7,7 @@ import { messageOf, PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import { unquote } from "../../fleet/config/fields.ts";
 import { loadSettings } from "../../fleet/config/settings.ts";
+import { setUpNetwork } from "../../fleet/credentials/network.ts";
 import { openStore } from "../../store/open.ts";
 import { locate } from "../setup.ts";
 import { type HelperConfig, setRemoteConfig } from "./git-config.ts";
@@ -31,6 +32,7 @@ export async function resolveAddress(
   const env = { ...process.env };
   const config = unquote(env.PACKVAULT_CONFIG);
   if (config && isRelative(config)) env.PACKVAULT_CONFIG = recorded ? undefined : fromUser(config);
+  await setUpNetwork();
   const { store: given, limits, maxScratchBytes } = await loadSettings({ env });
   const root = await openStore(isRelative(given) ? (recorded ?? fromUser(given)) : given);
   const { name, store } = await locate(target, root);

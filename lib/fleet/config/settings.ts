@@ -70,7 +70,7 @@ export interface Settings {
 }
 
 const noConfig: Config = { general: {}, limits: {}, defaults: {}, sources: [] };
-/** The PACKVAULT_ variables read here that are not fields in fields.ts. */
+/** The PACKVAULT_ variables that are not fields in fields.ts. */
 export const variables = [
   "SOURCES",
   "TOKEN",
@@ -83,6 +83,8 @@ export const variables = [
   "UPKEEP_QUEUE_URL",
   "NOTIFY_URL",
   "HEARTBEAT_URL",
+  "PROXY_LOGIN",
+  "CA_CERTS",
 ] as const;
 
 export function loadSettings(given: GivenSettings = {}): Promise<Settings> {

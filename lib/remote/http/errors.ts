@@ -1,6 +1,7 @@
 /** Turns network failures, HTTP error statuses and login pages into `PackvaultError`s with a remedy. */
 import type { IncomingHttpHeaders } from "node:http";
 import { messageOf, PackvaultError, systemCode, type ErrorCode } from "../../base/errors.ts";
+import { loginRemedy } from "../../base/proxy.ts";
 import { printable } from "../../base/text.ts";
 
 /**
@@ -39,7 +40,7 @@ export function networkError(error: unknown, peer: string): PackvaultError {
   if (/CERT|SIGNATURE|^INVALID_(CA|PURPOSE)$/.test(code)) {
     return fail(
       `the certificate of ${peer} is not trusted (${message})`,
-      "If it comes from your own authority, set GIT_SSL_CAINFO to that authority's certificate.",
+      "If it comes from your own authority, set GIT_SSL_CAINFO to that authority's certificate, or give it in PACKVAULT_CA_CERTS.",
     );
   }
   if (/wrong version number|packet length too long/.test(message)) {
@@ -99,7 +100,7 @@ export function statusError({ url, status, headers, explanation, credentials }: 
     case 410:
       return fail("not-found", "was not found", "Check the URL; if it is private, check the token's rights.");
     case 407:
-      return fail("network", "was refused by the proxy", "Put its user name and password in HTTP_PROXY.");
+      return fail("network", "was refused by the proxy", loginRemedy("HTTP_PROXY"));
     case 413:
       return fail("too-large", "refused a request as too large", "Raise the server's limit on requests.");
     default: {

@@ -1,6 +1,7 @@
-/** Reads git's GIT_SSL_* environment variables. */
+/** Reads git's GIT_SSL_* environment variables, and adds the process's private authorities. */
 import { readFileSync } from "node:fs";
 import { createSecureContext, type ConnectionOptions } from "node:tls";
+import { nodeAuthorities, privateAuthorities } from "../../base/authorities.ts";
 import { messageOf, PackvaultError, systemCode } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import { printable } from "../../base/text.ts";
@@ -17,10 +18,13 @@ export function tlsSettings(env: NodeJS.ProcessEnv, report?: Report): TlsSetting
       "GIT_SSL_NO_VERIFY is set: certificates are not checked, so anyone could pose as the server";
     report?.({ kind: "warning", message });
   }
-  const ca = readPem("GIT_SSL_CAINFO", env);
+  const roots = readPem("GIT_SSL_CAINFO", env);
   const cert = readPem("GIT_SSL_CERT", env);
   // As with curl, the certificate's file may hold the key too.
   const key = cert && (readPem("GIT_SSL_KEY", env) ?? cert);
+  const added = privateAuthorities();
+  if (added && !roots && !cert) return { secureContext: added.context, rejectUnauthorized: verifies };
+  const ca = added ? [...(roots ? [roots] : nodeAuthorities()), added.pem] : roots;
   try {
     return { secureContext: createSecureContext({ ca, cert, key }), rejectUnauthorized: verifies };
   } catch (error) {
