@@ -61,6 +61,8 @@ export function ownerPrefix(url: string): string {
 
 /** The folder at the root of the store that finds an archive by its forge's id. No host's folder starts with `_`. */
 export const idsFolder = "_ids";
+/** The folder at the root of the store that holds the notices for the `notify` URL. */
+export const noticesFolder = "_notices";
 
 /**
  * Returns the keys of all archives under a prefix, sorted. Lists only folders, never the files in them, so a key may
@@ -75,7 +77,7 @@ export async function listArchives(store: Store, prefix = ""): Promise<string[]>
     level = [];
     for (const path of found.flat()) {
       if (path.endsWith(".git")) keys.push(path);
-      else if (path !== idsFolder) level.push(`${path}/`);
+      else if (path !== idsFolder && path !== noticesFolder) level.push(`${path}/`);
     }
   }
   return keys.sort();

@@ -64,6 +64,8 @@ const statusSchema = v.object({
     lastVerification: v.optional(
       v.object({ at: time, ok: v.boolean(), quick: v.boolean(), entry: count, problems: count }),
     ),
+    /** When the present damage was first found. `StatusFile` keeps it, and `damagedSince` reads it. */
+    damagedSince: v.optional(time),
     /** Set during a fetch. If a later run finds it, and its `owner` is not running, that fetch was killed or stalled. */
     fetching: v.optional(
       v.object({ since: time, owner: v.optional(v.string()), steps: count, stalls: count }),
@@ -113,6 +115,13 @@ export function failure(error: unknown, now: Date): Partial<ArchiveStatus> {
   return { lastAttemptAt: at, lastError: { at, code, message, retryable } };
 }
 
+/** Returns when an archive was first found damaged since it was last intact, or undefined if it is not damaged. */
+export function damagedSince(status: ArchiveStatus | undefined): string | undefined {
+  return status?.lastVerification?.ok === false
+    ? (status.damagedSince ?? status.lastVerification.at)
+    : undefined;
+}
+
 /** Given the stored status, returns the fields to change. It is called again after a lost race. */
 export type StatusPatch = (status: ArchiveStatus) => Partial<ArchiveStatus>;
 
@@ -146,7 +155,9 @@ export class StatusFile {
       if (races > 2) await sleep(Math.random() * 10 * races);
       const { status, version } = await this.readVersioned();
       this.cached = undefined;
-      const data = Buffer.from(`${JSON.stringify({ ...status, ...patch(status) }, null, 1)}\n`);
+      const next = { ...status, ...patch(status) };
+      next.damagedSince = damagedSince({ ...next, damagedSince: damagedSince(status) });
+      const data = Buffer.from(`${JSON.stringify(next, null, 1)}\n`);
       if (await (version ? this.store.replace(statusKey, data, version) : this.store.create(statusKey, data)))
         return;
     }

@@ -89,6 +89,12 @@ export function isRunning(name: string): boolean {
   return Number(pid) === process.pid ? inUse.has(name) || Number(thread) !== threadId : isAlive(Number(pid));
 }
 
+/** Whether the process that chose a scratch directory's name is known to have ended. False for one on another machine. */
+export function hasEnded(name: string): boolean {
+  const [, ownerHost, pid] = namePattern.exec(name) ?? [];
+  return ownerHost === host && !isAlive(Number(pid));
+}
+
 async function isAbandoned(name: string, path: string): Promise<boolean> {
   const ownerHost = namePattern.exec(name)?.[1];
   if (ownerHost === undefined || inUse.has(name)) return false;

@@ -42,7 +42,9 @@ export function lossAlerts(
     : `This lists the snapshots:\n  packvault log ${shellQuoted(repository)} --store ${shellQuoted(store)}`;
 
   const alert = (kind: Alert["kind"], verb: string, refs: string[]): Alert => {
-    const { pushers, dropped } = blame(run, new Set(refs));
+    const own = new Set(refs);
+    const { pushers, dropped } = blame(run, own);
+    const start = run.findLast(({ changes }) => changes.some((each) => own.has(each.ref) && isLoss(each)));
     const amounts = dropped.map(describeDroppedCommits);
     const summary = [
       `${count(refs.length, "ref")} ${verb} (${firstFew(refs)}).`,
@@ -55,6 +57,7 @@ export function lossAlerts(
       repository,
       summary: summary.join(" "),
       advice,
+      snapshot: (start ?? run[firstAt]!).snapshot,
       lastGoodSnapshot: good ?? null,
       ...(pushers.length > 0 && { pushers }),
       ...(dropped.length > 0 && { dropped }),

@@ -23,6 +23,8 @@ export interface Alert {
   summary: string;
   /** What to do, with a command to paste. */
   advice: string;
+  /** For a rewrite or a mass deletion: the first snapshot of the run that has it. */
+  snapshot?: number;
   /** For a rewrite or a mass deletion: the snapshot to restore, or null if no good one was found. */
   lastGoodSnapshot?: number | null;
   /** The accounts that made those changes, as far as the forge has named them. */

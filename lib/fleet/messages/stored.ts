@@ -32,6 +32,35 @@ export type SeenProblem = v.InferOutput<typeof seenProblemSchema>;
 /** `_schedule.json`. Each item is tested against `seenProblemSchema` separately, so a bad one loses no other. */
 export const scheduleFileSchema = v.object({ problems: v.array(v.unknown()) });
 
+/** The text of one POST to the `notify` URL. */
+const noticeSchema = v.object({
+  /** The name of its file in `_notices/outbox/`. */
+  id: v.pipe(v.string(), v.regex(/^[\w-]+$/)),
+  text: v.string(),
+  createdMs: v.pipe(v.number(), v.minValue(0), v.maxValue(8e15)),
+});
+export type Notice = v.InferOutput<typeof noticeSchema>;
+
+/** A file in `_notices/outbox/` that is not yet sent. */
+export const unsentNoticeSchema = v.object({
+  ...noticeSchema.entries,
+  /** Set while a process is sending it. */
+  sending: v.optional(v.object({ owner: v.string(), sinceMs: v.number() })),
+  /** When the server said to try again. */
+  retryAtMs: v.optional(v.number()),
+});
+export type UnsentNotice = v.InferOutput<typeof unsentNoticeSchema>;
+
+/** `_notices/state.json`. */
+export const noticeStateSchema = v.object({
+  problems: v.array(seenProblemSchema),
+  /** The notices of new problems, until the outbox has them. */
+  notices: v.array(noticeSchema),
+  /** The syncs that have begun and not ended. */
+  syncs: v.array(v.object({ owner: v.string(), startedMs: v.number() })),
+});
+export type NoticeState = v.InferOutput<typeof noticeStateSchema>;
+
 /** The field that alerts add to an archive's `status.json`. */
 export const defaultBranchesSchema = v.object({
   defaultBranches: v.object({
