@@ -3,7 +3,7 @@ import type { LfsPointer } from "../../git/lfs-pointer.ts";
 import { idBytes, type ObjectFormat, type Oid } from "../../git/object-id.ts";
 import { typeCodes } from "../../git/object.ts";
 import type { ObjectLocation } from "../read/local-objects.ts";
-import { ObjectWalk, type WalkedObjects } from "../read/object-walk.ts";
+import { LinkWalk, type WalkedObjects } from "../read/link-walk.ts";
 import { type PackLinks, typeBits, unreadable } from "./pack-links.ts";
 
 const headerWords = 3;
@@ -69,7 +69,7 @@ export class LinkGraph implements WalkedObjects {
 }
 
 /** The objects of a graph that some tips reach. */
-export class GraphWalk extends ObjectWalk {
+export class GraphWalk extends LinkWalk {
   private readonly idWidth: number;
 
   constructor(private readonly graph: LinkGraph) {

@@ -5,10 +5,10 @@ import type { LfsPointer } from "../../git/lfs-pointer.ts";
 import type { Oid } from "../../git/object-id.ts";
 import { malformedObject, parseCommit, parseTag, typeCodes } from "../../git/object.ts";
 import type { LocalObjects, ObjectLocation } from "./local-objects.ts";
-import { ObjectWalk } from "./object-walk.ts";
+import { LinkWalk } from "./link-walk.ts";
 import { TreeDiffReader } from "./tree-diff-reader.ts";
 
-export class Reachable extends ObjectWalk {
+export class Reachable extends LinkWalk {
   private readonly trees: TreeDiffReader;
 
   constructor(private readonly objects: LocalObjects) {

@@ -24,7 +24,7 @@ export interface WalkedObjects {
 }
 
 /** The objects that some tips reach. Each walk adds to the set, and skips what earlier walks found complete. */
-export abstract class ObjectWalk {
+export abstract class LinkWalk {
   /** How many objects have been reached and are present. */
   count = 0;
   /** The ids that any walk has needed, and found absent or of the wrong type. */
