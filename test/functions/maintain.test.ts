@@ -5,7 +5,8 @@ import { archive } from "../../lib/archive/archive.ts";
 import { archiveKey } from "../../lib/archive/log/location.ts";
 import { readStatus, recordFailure } from "../../lib/archive/log/status-file.ts";
 import { loadSettings } from "../../lib/fleet/config/settings.ts";
-import { Maintainer } from "../../lib/fleet/jobs/maintain.ts";
+import { Lap } from "../../lib/fleet/jobs/maintain-lap.ts";
+import { upkeepContext } from "../../lib/fleet/upkeep/upkeep.ts";
 import { openStore } from "../../lib/store/open.ts";
 import { FakeAws } from "../fleet/support/fake-aws.ts";
 import { skipAhead } from "../fleet/support/settings.ts";
@@ -111,7 +112,10 @@ test("resumes where the time ran out", async () => {
   };
   const statuses = [];
   for (let runs = 0; runs < 4; runs++) {
-    statuses.push((await new Maintainer(settings, store, monitor, Date.now() + 60_000).run()).status);
+    statuses.push(
+      (await new Lap(upkeepContext({ settings, store, monitor, deadlineMs: Date.now() + 60_000 })).run())
+        .status,
+    );
   }
   expect(verified).toEqual([0, 1, 2, 0].map((nth) => archives[nth].source));
   expect(statuses).toEqual(["partial", "partial", "finished", "partial"]);

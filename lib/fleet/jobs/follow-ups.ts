@@ -66,8 +66,8 @@ export class FollowUps {
 }
 
 /** Opens a queue. The SQS client is loaded only here, since most invocations do not need it. */
-export async function loadQueue(url: string | undefined): Promise<Queue> {
-  return (await import("../aws/queue.ts")).openQueue(url);
+export async function loadQueue(url: string | undefined, variable?: string): Promise<Queue> {
+  return (await import("../aws/queue.ts")).openQueue(url, variable);
 }
 
 /** Queues a job. Any failure is made retryable, so that the message being handled stays in its queue. */

@@ -1,211 +1,104 @@
-/**
- * The work of the maintain function: verifies and sweeps the archives in key order. One pass over all of them is a
- * lap, which may take many invocations. `_maintain.json` records where the last invocation stopped.
- */
-import * as v from "valibot";
-import { listArchives } from "../../archive/log/location.ts";
-import { type ArchiveStatus, readStatus, StatusFile } from "../../archive/log/status-file.ts";
+/** The `maintain` command: does every archive's upkeep in this process, without a queue. */
 import type { CommonOptions } from "../../archive/open/options.ts";
-import type { VerifyResult } from "../../archive/open/results.ts";
-import { sweep } from "../../archive/sweep.ts";
-import { verify } from "../../archive/verify.ts";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import { dayMs, secondMs } from "../../base/quantities.ts";
-import type { Store } from "../../store/store.ts";
+import type { Report } from "../../base/events.ts";
+import { printable } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
-import { damageAlert } from "../health/alerts.ts";
-import { logError, type Monitor, reportTo } from "../health/monitor.ts";
-import { raiseAlert } from "../health/notify.ts";
-import { type Lap, lapSchema } from "../messages/stored.ts";
+import type { Monitor } from "../health/monitor.ts";
+import { sendUnsentNotices } from "../health/notify.ts";
+import { upkeepRecordOf } from "../messages/stored.ts";
+import { countsOf, type MaintainResult, type UpkeepOutcome } from "../messages/upkeep.ts";
+import { pastMs } from "../upkeep/due.ts";
+import { eachArchive, type ListedArchive } from "../upkeep/each-archive.ts";
+import { Upkeep, upkeepContext } from "../upkeep/upkeep.ts";
 
-export interface MaintainResult {
-  /** `partial` means that the time ran out, and the next invocation carries on. */
-  status: "finished" | "partial";
-  archives: number;
-  verified: number;
-  damaged: number;
-  failed: number;
-  sweptBytes: number;
-}
-
-type VerifyOutcome = Pick<VerifyResult, "status" | "repository" | "problems" | "brokenSnapshots">;
-
-const lapKey = "_maintain.json";
-const maxVerifyTries = 2;
-const statusReadAhead = 64;
-
-/** One invocation of the maintain function. */
-export class Maintainer {
-  private lap: Lap = {};
-  private isFirstVerification = true;
-  private readonly counts = { verified: 0, damaged: 0, failed: 0, sweptBytes: 0 };
-
-  constructor(
-    private readonly settings: Settings,
-    private readonly store: Store,
-    private readonly monitor: Monitor,
-    private readonly deadlineMs = Infinity,
-  ) {}
-
-  async run(): Promise<MaintainResult> {
-    const keys = await listArchives(this.store);
-    const { startedAt = new Date().toISOString(), sweptAt, ...place } = await this.readLap();
-    // At most one lap a day sweeps: a sweep costs a listing for each archive, and no grace period is shorter.
-    const lapSweeps = sweptAt === startedAt || (!place.next && !(ageMsOf(sweptAt) < dayMs));
-    this.lap = { ...place, startedAt, sweptAt: lapSweeps ? startedAt : sweptAt };
-
-    const stoppedAt = await this.visitAll(
-      keys.filter((key) => key >= (place.next ?? "")),
-      lapSweeps,
-    );
-    await this.saveLap(
-      stoppedAt ? { ...this.lap, next: stoppedAt, tries: 0 } : { sweptAt: this.lap.sweptAt },
-    );
-    this.monitor.measure({ MaintainRuns: 1, LapAge: Math.round(ageMsOf(startedAt) / secondMs) });
-    return { status: stoppedAt ? "partial" : "finished", archives: keys.length, ...this.counts };
-  }
-
-  /** Visits the archives in order. Returns the key at which the time ran out, or undefined if it did not. */
-  private async visitAll(keys: string[], lapSweeps: boolean): Promise<string | undefined> {
-    let statuses: PromiseSettledResult<ArchiveStatus | undefined>[] = [];
-    for (const [at, key] of keys.entries()) {
-      if (at % statusReadAhead === 0) {
-        statuses = await Promise.allSettled(
-          keys.slice(at, at + statusReadAhead).map((key) => readStatus(this.store, { key })),
-        );
-      }
-      if (Date.now() >= this.deadlineMs) return key;
-      const read = statuses[at % statusReadAhead]!;
-      const status = read.status === "fulfilled" ? read.value : undefined;
-      try {
-        if (!(await this.visit(key, status, lapSweeps))) return key;
-      } catch (error) {
-        this.counts.failed++;
-        this.monitor.measure({ MaintainFailures: 1 });
-        logError(this.monitor, error, { repository: status?.repository ?? key });
-      }
-    }
-    return undefined;
-  }
-
-  /** Verifies an archive if that is due, and sweeps it if it is intact. Returns false if the time ran out first. */
-  private async visit(key: string, status: ArchiveStatus | undefined, lapSweeps: boolean): Promise<boolean> {
-    const { limits, maxScratchBytes, verifyEveryMs } = this.settings;
-    const report = reportTo(this.monitor, { repository: status?.repository ?? key });
-    const options = { store: this.store, limits, maxScratchBytes, deadlineMs: this.deadlineMs, report };
-    const last = status?.lastVerification;
-    // A damaged archive is verified at least daily, so that its alarm fires until it is repaired.
-    const everyMs = last?.ok ? verifyEveryMs : Math.min(verifyEveryMs, dayMs);
-    const isDue = !last || last.quick || Boolean(status?.verifying) || !(ageMsOf(last.at) < everyMs);
-    // An archive that holds only the record of a failure has nothing to verify.
-    if (status?.lastError && !status.summary) return true;
-
-    const condition = isDue ? await this.verifyArchive(key, status, options) : last.ok ? "ok" : "damaged";
-    // The sweep would refuse to delete from a damaged archive, and the damage has its alert already.
-    if (condition !== "ok" || !(lapSweeps || isDue)) return condition !== "partial";
-    try {
-      const { deletedBytes, deleted, locked } = await sweep({ key }, options);
-      if (deleted.length + locked.length === 0) return true;
-      this.counts.sweptBytes += deletedBytes;
-      this.monitor.measure({ SweptBytes: deletedBytes });
-      this.monitor.log("info", "swept", {
-        repository: status?.repository,
-        deleted: deleted.length,
-        locked: locked.length,
-      });
-      return true;
-    } catch (error) {
-      if (Date.now() >= this.deadlineMs && hasCode(error, "aborted")) return false;
-      throw error;
-    }
-  }
-
-  /**
-   * Verifies an archive, and raises an alert if it is damaged. The try is saved first, so that an archive that
-   * keeps killing the function is skipped after `maxVerifyTries`.
-   */
-  private async verifyArchive(
-    key: string,
-    status: ArchiveStatus | undefined,
-    options: CommonOptions,
-  ): Promise<VerifyResult["status"] | "empty"> {
-    const tries = this.lap.next === key ? (this.lap.tries ?? 0) : 0;
-    if (tries >= maxVerifyTries) {
-      throw new PackvaultError("no-progress", "the function was killed twice while verifying this archive", {
-        remedy: "Raise its memory, or run packvault verify elsewhere.",
-      });
-    }
-    await this.saveLap({ ...this.lap, next: key, tries: tries + 1 });
-    const hadWholeInvocation = this.isFirstVerification;
-    this.isFirstVerification = false;
-
-    let result: VerifyOutcome;
-    try {
-      result = await verify({ key }, options);
-    } catch (error) {
-      if (hasCode(error, "no-progress") && !hadWholeInvocation) return "partial";
-      if (hasCode(error, "not-found") && !status?.summary) return "empty";
-      if (!hasCode(error, "not-found", "damaged")) throw error;
-      result = await this.recordUnreadable(
-        key,
-        status,
-        error.code === "damaged" ? error.message : "its log is missing",
-      );
-    }
-
-    if (result.status === "ok") {
-      this.counts.verified++;
-      this.monitor.measure({ Verified: 1 });
-      this.monitor.log("info", "verified", { repository: result.repository });
-    } else if (result.status === "damaged") {
-      this.counts.damaged++;
-      const repository = result.repository || status?.repository || key;
-      // Another repository may have the name of one that has gone.
-      const archive = status?.summary?.profile?.gone ? this.store.at(key).location : repository;
-      const { settings, store, monitor } = this;
-      await raiseAlert(
-        damageAlert({ ...result, repository }, store.location, archive),
-        { settings, store, monitor },
-        key,
-      );
-    }
-    return result.status;
-  }
-
-  /** Records an archive that cannot even be opened as damaged, so that `packvault status` shows it. */
-  private async recordUnreadable(
-    key: string,
-    status: ArchiveStatus | undefined,
-    message: string,
-  ): Promise<VerifyOutcome> {
-    const lastVerification = { at: new Date().toISOString(), ok: false, quick: false, entry: 0, problems: 1 };
-    await new StatusFile(this.store.at(key)).update(() => ({ lastVerification }));
-    const problems = [{ kind: "log" as const, key: "log/", message }];
-    return { status: "damaged", repository: status?.repository ?? key, problems, brokenSnapshots: [] };
-  }
-
-  /** Reads `_maintain.json`. If it is missing or unusable, a new lap starts. */
-  private async readLap(): Promise<Lap> {
-    const data = await this.store.read(lapKey);
-    try {
-      const lap: unknown = JSON.parse(data?.toString() ?? "{}");
-      if (!v.is(lapSchema, lap)) return {};
-      return Number.isNaN(ageMsOf(lap.startedAt)) ? { sweptAt: lap.sweptAt } : lap;
-    } catch {
-      return {};
-    }
-  }
-
-  private async saveLap(lap: Lap): Promise<void> {
-    await this.store.write(lapKey, Buffer.from(`${JSON.stringify(lap)}\n`));
-    this.lap = lap;
-  }
+export interface MaintainOptions extends CommonOptions {
+  /** How many archives at once. They share the memory and the scratch disk. Default: 4. */
+  jobs?: number;
+  /** Called as each archive ends, to show progress. */
+  onProgress?(done: number, total: number): void;
+  onOutcome?(outcome: UpkeepOutcome): void;
 }
 
 /**
- * Returns the distance from now to `time`, or NaN without a valid time. A future time, written by a fast clock,
- * counts as old: otherwise nothing would be due until that time came.
+ * Verifies what is due, and copies, applies retention and sweeps everywhere. An archive that fails is reported in the
+ * result, and does not stop the others. Throws `not-found` if the store holds no archive.
  */
-function ageMsOf(time: string | undefined): number {
-  return Math.abs(Date.now() - Date.parse(time ?? ""));
+export async function maintain(settings: Settings, options: MaintainOptions): Promise<MaintainResult> {
+  const { onOutcome, ...given } = options;
+  const { store, deadlineMs, signal, report } = given;
+  const context = upkeepContext({ settings, store, deadlineMs, signal, monitor: monitorOf(report) });
+  const upkeeps = new Map<string, Upkeep>();
+
+  const visit = async ({ key }: ListedArchive, common: CommonOptions): Promise<void> => {
+    const upkeep = upkeeps.get(key) ?? new Upkeep(key, context, { verifies: "spread", prunes: true });
+    upkeeps.set(key, upkeep);
+    await upkeep.run(common);
+    if (upkeep.isEmpty && upkeep.failures.length === 0) {
+      upkeeps.delete(key);
+      throw new PackvaultError("not-found", "there is no archive");
+    }
+    // Throwing this makes `eachArchive` try again with all of the memory and the disk.
+    const outgrown = upkeep.failures.find(({ error }) => hasCode(error, "too-large", "disk-full"));
+    if (outgrown) throw outgrown.error;
+    onOutcome?.(upkeep.outcome);
+  };
+  const { limits, maxScratchBytes } = settings;
+  const listed = new Map<string, ListedArchive>();
+  const onListed = (archive: ListedArchive): unknown => listed.set(store.at(archive.key).location, archive);
+  const { skipped } = await eachArchive(
+    undefined,
+    { limits, maxScratchBytes, ...given, rank, onListed },
+    visit,
+  ).finally(() => sendUnsentNotices(context));
+
+  const outcomes = new Map(
+    skipped.map(({ location }) => [location, unreached(location, listed.get(location)!)]),
+  );
+  for (const { outcome } of upkeeps.values()) outcomes.set(outcome.location, outcome);
+  const archives = [...outcomes.values()].sort((a, b) => (a.location < b.location ? -1 : 1));
+  const counts = {
+    ...countsOf(archives),
+    partial: archives.filter(({ status }) => status === "partial").length,
+  };
+  return {
+    status: counts.damaged + counts.failed > 0 ? "failed" : counts.partial > 0 ? "partial" : "ok",
+    counts,
+    archives,
+    alerts: [...upkeeps.values()].flatMap(({ alerts }) => alerts),
+  };
+}
+
+/** The longest wait goes first, so that repeated runs with a time limit reach every archive. */
+function rank({ status }: ListedArchive): number {
+  const { startedAt, endedAt } = upkeepRecordOf(status);
+  return Math.max(pastMs(startedAt), pastMs(endedAt));
+}
+
+/** Returns the outcome of an archive whose turn did not come. Damage that is known still counts. */
+function unreached(location: string, { repository, status }: ListedArchive): UpkeepOutcome {
+  const damaged = status?.lastVerification?.ok === false;
+  const isReplicaDamaged = upkeepRecordOf(status).replica?.isDamaged;
+  const nothing = { expired: [], sweptBytes: 0 };
+  return {
+    repository,
+    location,
+    status: damaged || isReplicaDamaged ? "damaged" : "partial",
+    damaged,
+    ...nothing,
+    ...(isReplicaDamaged && { replica: { damaged: true, ...nothing } }),
+    errors: [],
+  };
+}
+
+/** Passes warnings and errors on. All else that upkeep logs is in the result. */
+function monitorOf(report: Report | undefined): Monitor {
+  return {
+    measure() {},
+    log(level, message, { repository } = {}) {
+      if (level !== "warn" && level !== "error") return;
+      const subject = typeof repository === "string" ? `${printable(repository)}: ` : "";
+      report?.({ kind: "warning", message: subject + message });
+    },
+  };
 }

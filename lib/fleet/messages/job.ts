@@ -1,4 +1,4 @@
-/** A job, which asks for one repository to be archived, and how to read and write one as JSON. */
+/** The jobs, which ask for one repository to be archived or for its upkeep, and how to read and write them as JSON. */
 import { isArchiveKey } from "../../archive/log/location.ts";
 import { checkedProfile, type IdentifiedProfile } from "../../archive/log/profile.ts";
 import { PackvaultError } from "../../base/errors.ts";
@@ -31,6 +31,13 @@ export interface Job {
   sighting?: Sighting;
   /** The key of an archive whose repository the forge no longer lists. The job only records what became of it. */
   missing?: string;
+}
+
+/** A message of the upkeep queue. The job finds out for itself what is due. */
+export interface UpkeepJob {
+  /** The archive's key. */
+  archive: string;
+  hop?: number;
 }
 
 /** The most that a message's pushes may take. Services that imitate SQS still limit a message to 256 KiB. */
@@ -70,17 +77,30 @@ function readSighting(json: unknown, url: string): Pick<Job, "sighting"> {
 
 /** Like `readJob`, for the text of a queue message. */
 export function parseJob(body: string): Job {
-  let json: unknown;
-  try {
-    json = JSON.parse(body);
-  } catch {
-    // The parser's error would quote the body, so `readJob` is left to throw its own.
+  return readJob(parseOrUndefined(body));
+}
+
+export function parseUpkeepJob(body: string): UpkeepJob {
+  const { archive, hop } = (parseOrUndefined(body) ?? {}) as Record<string, unknown>;
+  if (typeof archive !== "string" || !isArchiveKey(archive)) {
+    throw new PackvaultError("usage", "the job names no archive", {
+      remedy: 'Send {"archive": "<host>/<owner>/<name>.git"}.',
+    });
   }
-  return readJob(json);
+  return { archive, ...(typeof hop === "number" && hop > 0 && { hop }) };
+}
+
+/** The parser's error would quote the body, so the caller is left to throw its own. */
+function parseOrUndefined(body: string): unknown {
+  try {
+    return JSON.parse(body);
+  } catch {
+    return undefined;
+  }
 }
 
 /** Returns the text of a job's message. */
-export function formatJob(job: Job): string {
+export function formatJob(job: Job | UpkeepJob): string {
   return jsonOf(job);
 }
 
@@ -101,7 +121,7 @@ export function splitJob(job: Job): Job[] {
 }
 
 /** Also escapes the two characters that JSON allows and SQS refuses. A ref's or a pusher's name may hold them. */
-function jsonOf(value: Job | Push): string {
+function jsonOf(value: Job | UpkeepJob | Push): string {
   return JSON.stringify(value).replace(
     /[\ufffe\uffff]/g,
     (found) => `\\u${found.charCodeAt(0).toString(16)}`,

@@ -5,18 +5,49 @@
 import * as v from "valibot";
 import { recordedProfile } from "../../archive/log/format.ts";
 
-/** `_maintain.json`: how far the maintain function is in its lap, which is one pass over all the archives. */
-export const lapSchema = v.object({
+/** `_maintain.json`: the jobs that the maintain function has queued or, without a queue, how far it is in its lap. */
+export const maintainFileSchema = v.object({
+  /** When each job that may not have ended was queued, by its archive's key. */
+  queued: v.optional(v.record(v.string(), v.string())),
   /** When the lap began. Absent between laps. */
   startedAt: v.optional(v.string()),
   /** When the last lap that swept began. */
   sweptAt: v.optional(v.string()),
   /** The key of the archive to take next. */
   next: v.optional(v.string()),
-  /** How many verifications of `next` began and never ended, which means that the function was killed. */
+  /** How often work on `next` began and never ended, which means that the function was killed. */
   tries: v.optional(v.number()),
 });
-export type Lap = v.InferOutput<typeof lapSchema>;
+export type MaintainFile = v.InferOutput<typeof maintainFileSchema>;
+
+/** The field in an archive's `status.json` from which upkeep knows what is due. */
+const upkeepSchema = v.object({
+  upkeep: v.object({
+    /** Set while a verification runs, so it stays if the process is killed. */
+    startedAt: v.optional(v.string()),
+    /** When upkeep last came to its end, with or without a failure. */
+    endedAt: v.optional(v.string()),
+    /** The last complete retention and sweep, with the verification, the log entry and a hash of the rules that it saw. */
+    pruned: v.optional(
+      v.object({
+        at: v.string(),
+        verifiedAt: v.optional(v.string()),
+        entry: v.optional(v.number()),
+        rules: v.string(),
+        /** Whether time alone may let it expire or delete more. */
+        isWaiting: v.boolean(),
+      }),
+    ),
+    /** When the copy in the replica next needs upkeep, under the settings that have this hash. */
+    replica: v.optional(v.object({ dueAt: v.string(), settings: v.string(), isDamaged: v.boolean() })),
+  }),
+});
+export type UpkeepField = v.InferOutput<typeof upkeepSchema>;
+export type UpkeepRecord = UpkeepField["upkeep"];
+
+export function upkeepRecordOf(status: unknown): UpkeepRecord {
+  return v.is(upkeepSchema, status) ? status.upkeep : {};
+}
 
 /** A problem that the schedule function has seen. `subject` and `kind` are those of a `FleetProblem`. */
 export const seenProblemSchema = v.object({

@@ -24,6 +24,8 @@ export interface EachArchiveOptions extends CommonOptions {
   jobs?: number;
   /** Archives with a lower rank go first. Default: the order of their keys. */
   rank?(archive: ListedArchive): number;
+  /** Called for every archive before any work starts. */
+  onListed?(archive: ListedArchive): void;
   /** Called as each archive ends, to show progress. */
   onProgress?(done: number, total: number): void;
 }
@@ -49,10 +51,11 @@ export async function eachArchive<R>(
   options: EachArchiveOptions,
   operation: Operation<R>,
 ): Promise<EachArchiveResult<R>> {
-  const { jobs = 4, rank = () => 0, onProgress, ...common } = options;
+  const { jobs = 4, rank = () => 0, onListed, onProgress, ...common } = options;
   const { store } = common;
   const { keys, names } = await archivesUnder(under ?? "", common);
   const archives = await withStatuses(store, [...new Set([...keys, ...names])].sort());
+  for (const archive of archives) onListed?.(archive);
   const shares = new Shares(Math.min(jobs, archives.length), common.maxScratchBytes);
   const endings = new Map<ListedArchive, Ending<R>>();
   await mapParallel(

@@ -108,6 +108,10 @@ export class FakeAws {
     return json({});
   }
 
+  GetQueueAttributes() {
+    return json({ Attributes: { ApproximateNumberOfMessages: `${this.messages.length}` } });
+  }
+
   DeleteMessage({ ReceiptHandle }) {
     this.removed.push(ReceiptHandle);
     return json({});
