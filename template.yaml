@@ -1,4 +1,4 @@
-# The AWS stack: a bucket, two job queues, five functions with their roles, alarms and a dashboard.
+# The AWS stack: a bucket, three job queues, six functions with their roles, alarms and a dashboard.
 #
 # A repeated part is written once: `&name` marks it, `*name` repeats it, and `<<: *name` takes those of its keys that
 # are not given beside it. The SAM CLI expands these before it uploads the template. CloudFormation itself does not.
@@ -15,13 +15,17 @@ Metadata:
       - Label: { default: What to archive }
         Parameters: [Sources, Token, TokenSecretArn, Config, SecretPrefix, CodeCommitArn, LfsHosts, ScheduleMinutes, Webhook]
       - Label: { default: Monitoring }
-        Parameters: [AlarmEmail, StaleAfter, VerifyEvery, LogRetentionDays]
+        Parameters: [AlarmEmail, NotifyUrl, HeartbeatUrl, StaleAfter, VerifyEvery, LogRetentionDays]
       - Label: { default: Storage }
         Parameters: [ExistingBucket, BucketPrefix, KmsKeyArn, ObjectLockDays, ObjectLockMode, PackStorageClass, OldVersionDays]
+      - Label: { default: Retention }
+        Parameters: [KeepWithin, KeepLast, KeepDaily, KeepWeekly, KeepMonthly, KeepYearly]
+      - Label: { default: A second copy }
+        Parameters: [Replica, ReplicaEndpoint, ReplicaRegion, ReplicaSecretArn, ReplicaKmsKeyArn, ReplicaKeepWithin, ReplicaKeepLast, ReplicaKeepDaily, ReplicaKeepWeekly, ReplicaKeepMonthly, ReplicaKeepYearly]
       - Label: { default: Capacity }
-        Parameters: [MemoryMB, ScratchMB, TimeoutSeconds, MaxHops, MaxConcurrency, PushConcurrency, WebhookConcurrency]
+        Parameters: [MemoryMB, ScratchMB, TimeoutSeconds, MaxHops, MaxConcurrency, PushConcurrency, UpkeepConcurrency, WebhookConcurrency]
       - Label: { default: Network }
-        Parameters: [SubnetIds, SecurityGroupIds]
+        Parameters: [SubnetIds, SecurityGroupIds, Proxy, ProxyLogin, ProxyForAws, NoProxy, CaCertificate, CaSecretArn]
 
 Parameters:
   Sources:
@@ -36,7 +40,7 @@ Parameters:
     Default: ""
     NoEcho: true
     Description: A token that can read and list the sources. It is kept in Secrets Manager.
-  TokenSecretArn:
+  TokenSecretArn: &secret-arn
     Type: String
     Default: ""
     AllowedPattern: "^$|^arn:[\\w-]+:secretsmanager:.+-\\w{6}$"
@@ -52,7 +56,7 @@ Parameters:
     Type: String
     Default: packvault/
     MinLength: 1
-    Description: Config may name secrets that start with this. Webhook secrets continue with "webhook".
+    Description: Config may name secrets that start with this. Some continue with "webhook", "notify-" or "replica-", which decides who may read them.
   CodeCommitArn:
     Type: String
     Default: ""
@@ -80,6 +84,16 @@ Parameters:
     Type: String
     Default: ""
     Description: An address to subscribe to the alarm topic.
+  NotifyUrl: &secret-url
+    Type: String
+    Default: ""
+    NoEcho: true
+    AllowedPattern: '^$|^https?://\S+$'
+    ConstraintDescription: must be a URL that starts with https://
+    Description: Gets a POST for each alert and new problem, as a Slack or Mattermost webhook takes it. It is kept in Secrets Manager.
+  HeartbeatUrl:
+    <<: *secret-url
+    Description: Is called after each healthy scheduled run, so that an outside monitor notices silence. It is kept in Secrets Manager.
   StaleAfter:
     Type: String
     Default: 26h
@@ -105,7 +119,7 @@ Parameters:
     AllowedPattern: "^([\\w.-]+/)*$"
     ConstraintDescription: must end in a slash, like git/
     Description: A folder in the bucket.
-  KmsKeyArn:
+  KmsKeyArn: &key-arn
     Type: String
     Default: ""
     AllowedPattern: "^$|^arn:[\\w-]+:kms:.+:key/.+$"
@@ -131,12 +145,69 @@ Parameters:
     MinValue: 1
     Description: How long an overwritten or deleted object can be brought back.
 
+  KeepWithin: &keep-period
+    Type: String
+    Default: ""
+    AllowedPattern: '^$|^([1-9]\d*(h|d|w|mo|y))+$'
+    ConstraintDescription: must be a period with its unit and no spaces, such as 36h, 90d, 12w, 6mo or 2y
+    Description: Keeps every snapshot of this last period, such as 90d. With no Keep rule, all snapshots stay.
+  KeepLast: &keep-count
+    Type: String
+    Default: ""
+    AllowedPattern: '^$|^[1-9]\d{0,8}$|^unlimited$'
+    ConstraintDescription: must be a number above zero, or unlimited
+    Description: Keeps this many of the latest snapshots.
+  KeepDaily:
+    <<: *keep-count
+    Description: Keeps the last snapshot of each of this many days that have one.
+  KeepWeekly:
+    <<: *keep-count
+    Description: Keeps the last snapshot of each of this many weeks that have one.
+  KeepMonthly:
+    <<: *keep-count
+    Description: Keeps the last snapshot of each of this many months that have one.
+  KeepYearly:
+    <<: *keep-count
+    Description: Keeps the last snapshot of each of this many years that have one.
+
+  Replica:
+    Type: String
+    Default: ""
+    AllowedPattern: '^$|^s3://[a-z0-9.-]+(/[\w.-]+)*/?$'
+    ConstraintDescription: must look like s3://bucket or s3://bucket/prefix. A function has no lasting directory
+    Description: A second store that upkeep keeps current, as s3://bucket/prefix. It may be in another account.
+  ReplicaEndpoint:
+    Type: String
+    Default: ""
+    AllowedPattern: '^$|^https?://[^\s@]+$'
+    ConstraintDescription: must be a URL such as https://s3.example.com, with no credentials
+    Description: The replica's S3 service, if that is not AWS.
+  ReplicaRegion:
+    Type: String
+    Default: ""
+    AllowedPattern: '^[\w-]*$'
+    Description: The replica's region, if its service cannot name that itself.
+  ReplicaSecretArn:
+    <<: *secret-arn
+    Description: A secret with the replica's accessKeyId and secretAccessKey, as JSON. Without one, upkeep uses its own role.
+  ReplicaKmsKeyArn:
+    <<: *key-arn
+    Description: The KMS key that the replica's bucket encrypts with, which upkeep's role may then use.
+  ReplicaKeepWithin:
+    <<: *keep-period
+    Description: The replica's own KeepWithin. With no ReplicaKeep rule, it keeps every snapshot.
+  ReplicaKeepLast: { <<: *keep-count, Description: The replica's own KeepLast. }
+  ReplicaKeepDaily: { <<: *keep-count, Description: The replica's own KeepDaily. }
+  ReplicaKeepWeekly: { <<: *keep-count, Description: The replica's own KeepWeekly. }
+  ReplicaKeepMonthly: { <<: *keep-count, Description: The replica's own KeepMonthly. }
+  ReplicaKeepYearly: { <<: *keep-count, Description: The replica's own KeepYearly. }
+
   MemoryMB:
     Type: Number
     Default: 1769
     MinValue: 512
     MaxValue: 10240
-    Description: Memory for the push, archive and maintain functions. Each 1,769 MB brings one CPU. A new account may allow only 3,008.
+    Description: Memory for the push, archive, maintain and upkeep functions. Each 1,769 MB brings one CPU. A new account may allow only 3,008.
   ScratchMB:
     Type: Number
     Default: 10240
@@ -148,7 +219,7 @@ Parameters:
     Default: 900
     MinValue: 60
     MaxValue: 900
-    Description: The time limit of the archive and maintain functions. Longer work continues in the next invocation.
+    Description: The time limit of the archive, maintain and upkeep functions. Longer work continues in the next invocation.
   MaxHops:
     Type: Number
     Default: 200
@@ -165,7 +236,13 @@ Parameters:
     Default: 3
     MinValue: 2
     MaxValue: 1000
-    Description: How many invocations work on pushes at once. Keep this plus MaxConcurrency at least 4 below the account's quota.
+    Description: How many invocations work on pushes at once.
+  UpkeepConcurrency:
+    Type: Number
+    Default: 3
+    MinValue: 2
+    MaxValue: 1000
+    Description: How many archives are verified, copied, pruned and swept at once. Keep the sum of this, MaxConcurrency and PushConcurrency at least 4 below the account's quota.
   WebhookConcurrency:
     Type: Number
     Default: 0
@@ -184,6 +261,40 @@ Parameters:
     AllowedPattern: "^$|^sg-\\w+(,sg-\\w+)*$"
     ConstraintDescription: must be security group ids, separated by commas with no spaces
     Description: Required with SubnetIds.
+  Proxy:
+    Type: String
+    Default: ""
+    AllowedPattern: '^$|^https?://[\w.:\[\]-]+/?$'
+    ConstraintDescription: must look like http://proxy.example.com:3128. Its user name and password go in ProxyLogin
+    Description: An HTTP proxy for all functions but the webhook.
+  ProxyLogin:
+    Type: String
+    Default: ""
+    NoEcho: true
+    AllowedPattern: "^$|^[^:]+:.*$"
+    ConstraintDescription: must look like user:password
+    Description: The proxy's user:password. It is kept in Secrets Manager, which the functions must reach without the proxy.
+  ProxyForAws:
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+    Description: true sends requests for this region's S3, SQS, SNS and Secrets Manager through the proxy too.
+  NoProxy:
+    Type: String
+    Default: ""
+    AllowedPattern: '^$|^[^\s,]+(,[^\s,]+)*$'
+    ConstraintDescription: must be hosts, addresses or CIDR ranges, separated by commas with no spaces
+    Description: Other hosts to reach without the proxy.
+  CaCertificate:
+    Type: String
+    Default: ""
+    # `sam deploy` cuts PEM text at its first space, which leaves "-----BEGIN".
+    AllowedPattern: '^$|^[A-Za-z0-9+/=\s]{200,}$|^(?![\s\S]*PRIVATE KEY)[\s\S]*-----END CERTIFICATE-----\s*$'
+    ConstraintDescription: must be a whole certificate. sam deploy cuts a value at its first space, so give the output of base64 -w0 ca.pem
+    Description: A private certificate authority to trust as well, as PEM text or as base64 of its file.
+  CaSecretArn:
+    <<: *secret-arn
+    Description: A secret of your own with such certificates, in place of CaCertificate, which holds only 4,096 bytes.
 
 Rules:
   SomethingToArchive:
@@ -198,12 +309,48 @@ Rules:
     Assertions:
       - Assert: !Or [!Equals [!Ref ExistingBucket, ""], !Equals [!Ref ObjectLockDays, "0"]]
         AssertDescription: This stack does not change an existing bucket. Set Object Lock on the bucket itself.
+  ReplicaSettingsNeedReplica:
+    RuleCondition: !Equals [!Ref Replica, ""]
+    Assertions:
+      - Assert: !And
+          - !Equals [!Ref ReplicaEndpoint, ""]
+          - !Equals [!Ref ReplicaRegion, ""]
+          - !Equals [!Ref ReplicaSecretArn, ""]
+          - !Equals [!Ref ReplicaKmsKeyArn, ""]
+          - !Equals [!Ref ReplicaKeepWithin, ""]
+          - !Equals [!Ref ReplicaKeepLast, ""]
+          - !Equals [!Ref ReplicaKeepDaily, ""]
+          - !Equals [!Ref ReplicaKeepWeekly, ""]
+          - !Equals [!Ref ReplicaKeepMonthly, ""]
+          - !Equals [!Ref ReplicaKeepYearly, ""]
+        AssertDescription: Set Replica, or leave the other Replica parameters empty.
+  ProxySettingsNeedProxy:
+    RuleCondition: !Equals [!Ref Proxy, ""]
+    Assertions:
+      - Assert: !And [!Equals [!Ref ProxyLogin, ""], !Equals [!Ref NoProxy, ""]]
+        AssertDescription: Set Proxy, or leave ProxyLogin and NoProxy empty.
 
 Conditions:
   HasTokenSecret: !Not [!Equals [!Ref TokenSecretArn, ""]]
   StoresToken: !And [!Not [!Equals [!Ref Token, ""]], !Not [!Condition HasTokenSecret]]
   HasConfig: !Not [!Equals [!Ref Config, ""]]
-  ReadsOutsideData: !Or [!Condition HasTokenSecret, !Condition HasConfig]
+  HasNotifyUrl: !Not [!Equals [!Ref NotifyUrl, ""]]
+  HasHeartbeatUrl: !Not [!Equals [!Ref HeartbeatUrl, ""]]
+  HasReplica: !Not [!Equals [!Ref Replica, ""]]
+  HasReplicaSecret: !Not [!Equals [!Ref ReplicaSecretArn, ""]]
+  HasReplicaKmsKey: !Not [!Equals [!Ref ReplicaKmsKeyArn, ""]]
+  RoleWritesReplica: !And [!Condition HasReplica, !Not [!Condition HasReplicaSecret]]
+  HasProxy: !Not [!Equals [!Ref Proxy, ""]]
+  HasProxyLogin: !Not [!Equals [!Ref ProxyLogin, ""]]
+  ProxiesAws: !Equals [!Ref ProxyForAws, "true"]
+  ProxiesSecrets: !And [!Condition ProxiesAws, !Not [!Condition HasProxyLogin]]
+  HasCaSecret: !Not [!Equals [!Ref CaSecretArn, ""]]
+  StoresCa: !And [!Not [!Equals [!Ref CaCertificate, ""]], !Not [!Condition HasCaSecret]]
+  ReadsOutsideData: !Or
+    - !Condition HasTokenSecret
+    - !Condition HasConfig
+    - !Condition HasReplicaSecret
+    - !Condition HasCaSecret
   HasCodeCommit: !Not [!Equals [!Ref CodeCommitArn, ""]]
   HasAlarmEmail: !Not [!Equals [!Ref AlarmEmail, ""]]
   MakesBucket: !Equals [!Ref ExistingBucket, ""]
@@ -325,6 +472,26 @@ Resources:
       SqsManagedSseEnabled: true
       MessageRetentionPeriod: 1209600
 
+  UpkeepQueue:
+    Type: AWS::SQS::Queue
+    Properties:
+      QueueName: !Sub ${AWS::StackName}-upkeep.fifo
+      FifoQueue: true
+      SqsManagedSseEnabled: true
+      VisibilityTimeout: 960
+      MessageRetentionPeriod: 1209600
+      RedrivePolicy: { deadLetterTargetArn: !GetAtt UpkeepDeadLetterQueue.Arn, maxReceiveCount: 8 }
+
+  # Upkeep has dead letters of its own. They may be purged, unlike the others, which can hold the only record of a push.
+  # And no redrive can then hand a message from the webhook or the archive function to the role that deletes.
+  UpkeepDeadLetterQueue:
+    Type: AWS::SQS::Queue
+    Properties:
+      QueueName: !Sub ${AWS::StackName}-upkeep-dead-letters.fifo
+      FifoQueue: true
+      SqsManagedSseEnabled: true
+      MessageRetentionPeriod: 1209600
+
   TokenSecret:
     Type: AWS::SecretsManager::Secret
     Condition: StoresToken
@@ -338,6 +505,35 @@ Resources:
     Properties:
       Description: The secret to give the forge along with packvault's webhook URL
       GenerateSecretString: { PasswordLength: 40, ExcludePunctuation: true }
+
+  NotifySecret:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasNotifyUrl
+    Properties:
+      Description: The URL that gets packvault's notices
+      SecretString: !Ref NotifyUrl
+
+  HeartbeatSecret:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasHeartbeatUrl
+    Properties:
+      Description: The URL that packvault calls after each healthy scheduled run
+      SecretString: !Ref HeartbeatUrl
+
+  ProxySecret:
+    Type: AWS::SecretsManager::Secret
+    Condition: HasProxyLogin
+    Properties:
+      Description: The login for packvault's proxy
+      SecretString: !Ref ProxyLogin
+
+  # A certificate is no secret, but it would take half of the 4 KB that Lambda allows for variables.
+  CaSecret:
+    Type: AWS::SecretsManager::Secret
+    Condition: StoresCa
+    Properties:
+      Description: The private certificate authority that packvault trusts
+      SecretString: !Ref CaCertificate
 
   Logs:
     Type: AWS::Logs::LogGroup
@@ -383,6 +579,29 @@ Resources:
         Variables:
           PACKVAULT_TOKEN: !If [StoresToken, !GetAtt TokenSecret.Id, !Ref TokenSecretArn]
           PACKVAULT_STALE_AFTER: !Ref StaleAfter
+          PACKVAULT_HEARTBEAT_URL: !If [HasHeartbeatUrl, !GetAtt HeartbeatSecret.Id, !Ref AWS::NoValue]
+          # For all but the webhook. Unused variables are left out, since even a name counts towards Lambda's 4 KB.
+          <<: &outbound-variables
+            PACKVAULT_NOTIFY_URL:
+              &notify-secret !If [HasNotifyUrl, !GetAtt NotifySecret.Id, !Ref AWS::NoValue]
+            PACKVAULT_PROXY_LOGIN:
+              &proxy-secret !If [HasProxyLogin, !GetAtt ProxySecret.Id, !Ref AWS::NoValue]
+            PACKVAULT_CA_CERTS: &ca-secret !If
+              - StoresCa
+              - !GetAtt CaSecret.Id
+              - !If [HasCaSecret, !Ref CaSecretArn, !Ref AWS::NoValue]
+            HTTPS_PROXY: !If [HasProxy, !Ref Proxy, !Ref AWS::NoValue]
+            HTTP_PROXY: !If [HasProxy, !Ref Proxy, !Ref AWS::NoValue]
+            NO_PROXY: !If
+              - HasProxy
+              - !Sub
+                - localhost,127.0.0.1,${Services}${Secrets}${NoProxy}
+                - Services: !If
+                    - ProxiesAws
+                    - ""
+                    - !Sub s3.${AWS::Region}.${AWS::URLSuffix},sqs.${AWS::Region}.${AWS::URLSuffix},sns.${AWS::Region}.${AWS::URLSuffix},
+                  Secrets: !If [ProxiesSecrets, "", !Sub "secretsmanager.${AWS::Region}.${AWS::URLSuffix},"]
+              - !Ref AWS::NoValue
       Events:
         Timer:
           Type: ScheduleV2
@@ -411,6 +630,7 @@ Resources:
       RecursiveLoop: Allow
       Environment:
         Variables: &archive-variables
+          <<: *outbound-variables
           PACKVAULT_TOKEN: !If [StoresToken, !GetAtt TokenSecret.Id, !Ref TokenSecretArn]
           PACKVAULT_STORAGE_CLASS: !Ref PackStorageClass
           PACKVAULT_MAX_HOPS: !Ref MaxHops
@@ -457,7 +677,7 @@ Resources:
   MaintainFunction:
     Type: AWS::Serverless::Function
     Properties:
-      Description: Verifies archives in rotation, and deletes retired packs
+      Description: Queues a job for each archive whose upkeep is due
       CodeUri: dist/functions/maintain
       Role: !GetAtt MaintainRole.Arn
       MemorySize: !Ref MemoryMB
@@ -466,15 +686,60 @@ Resources:
       VpcConfig: *vpc
       # No retries: the next run resumes where a failed one stopped.
       EventInvokeConfig: { MaximumRetryAttempts: 0 }
-      Environment:
+      Environment: &upkeep-environment
         Variables:
+          <<: *outbound-variables
+          PACKVAULT_UPKEEP_QUEUE_URL: !Ref UpkeepQueue
           PACKVAULT_VERIFY_EVERY: !Ref VerifyEvery
+          PACKVAULT_STORAGE_CLASS: !Ref PackStorageClass
+          PACKVAULT_MAX_HOPS: !Ref MaxHops
+          PACKVAULT_KEEP_WITHIN: !Ref KeepWithin
+          PACKVAULT_KEEP_LAST: !Ref KeepLast
+          PACKVAULT_KEEP_DAILY: !Ref KeepDaily
+          PACKVAULT_KEEP_WEEKLY: !Ref KeepWeekly
+          PACKVAULT_KEEP_MONTHLY: !Ref KeepMonthly
+          PACKVAULT_KEEP_YEARLY: !Ref KeepYearly
+          PACKVAULT_REPLICA: !If [HasReplica, !Ref Replica, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_ENDPOINT: !If [HasReplica, !Ref ReplicaEndpoint, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_REGION: !If [HasReplica, !Ref ReplicaRegion, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_CREDENTIALS: !If [HasReplica, !Ref ReplicaSecretArn, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_KEEP_WITHIN: !If [HasReplica, !Ref ReplicaKeepWithin, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_KEEP_LAST: !If [HasReplica, !Ref ReplicaKeepLast, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_KEEP_DAILY: !If [HasReplica, !Ref ReplicaKeepDaily, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_KEEP_WEEKLY: !If [HasReplica, !Ref ReplicaKeepWeekly, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_KEEP_MONTHLY: !If [HasReplica, !Ref ReplicaKeepMonthly, !Ref AWS::NoValue]
+          PACKVAULT_REPLICA_KEEP_YEARLY: !If [HasReplica, !Ref ReplicaKeepYearly, !Ref AWS::NoValue]
       Events:
         Timer:
           Type: ScheduleV2
           Properties:
             ScheduleExpression: rate(3 hours)
             Name: !Sub ${AWS::StackName}-maintain
+
+  # The maintain function's code, role and variables.
+  UpkeepFunction:
+    Type: AWS::Serverless::Function
+    # In an upgrade, these get their new code first, so that they can read what this function writes.
+    DependsOn: [ArchiveFunction, ScheduleFunction]
+    Properties:
+      Description: Verifies, copies, prunes and sweeps one archive
+      CodeUri: dist/functions/maintain
+      Role: !GetAtt MaintainRole.Arn
+      MemorySize: !Ref MemoryMB
+      EphemeralStorage: { Size: !Ref ScratchMB }
+      Timeout: !Ref TimeoutSeconds
+      VpcConfig: *vpc
+      # A large archive takes more than the 16 hops that Lambda would allow.
+      RecursiveLoop: Allow
+      Environment: *upkeep-environment
+      Events:
+        Jobs:
+          Type: SQS
+          Properties:
+            Queue: !GetAtt UpkeepQueue.Arn
+            BatchSize: 1
+            FunctionResponseTypes: [ReportBatchItemFailures]
+            ScalingConfig: { MaximumConcurrency: !Ref UpkeepConcurrency }
 
   # Rights: shared policies, then a role for each function. Every key of an archive matches *.git/*.
 
@@ -519,6 +784,33 @@ Resources:
               - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SecretPrefix}*
               - !If [StoresToken, !GetAtt TokenSecret.Id, !Ref AWS::NoValue]
               - !If [HasTokenSecret, !Ref TokenSecretArn, !Ref AWS::NoValue]
+          # The replica's key can delete, so it is not for a function that reads what a forge sends.
+          - Effect: Deny
+            Action: secretsmanager:GetSecretValue
+            Resource: &replica-secrets
+              - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SecretPrefix}replica-*
+              - !If [HasReplicaSecret, !Ref ReplicaSecretArn, !Ref AWS::NoValue]
+
+  # What all but the webhook need to reach other hosts, and to keep a notice until it is sent.
+  OutboundPolicy:
+    Type: AWS::IAM::ManagedPolicy
+    Properties:
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: secretsmanager:GetSecretValue
+            Resource:
+              # A secret's ARN ends in a hyphen and six characters, so this also covers one that is named just "notify".
+              - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SecretPrefix}notify-*
+              - *notify-secret
+              - *proxy-secret
+              - *ca-secret
+          - Effect: Allow
+            Action: [s3:GetObject, s3:PutObject]
+            Resource: &notices !Sub
+              - arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_notices/*
+              - &bucket { Name: !If [MakesBucket, !Ref Bucket, !Ref ExistingBucket] }
 
   WriteArchivesPolicy:
     Type: AWS::IAM::ManagedPolicy
@@ -530,18 +822,50 @@ Resources:
           - &list-bucket
             Effect: Allow
             Action: s3:ListBucket
-            Resource: !Sub
-              - arn:${AWS::Partition}:s3:::${Name}
-              - &bucket { Name: !If [MakesBucket, !Ref Bucket, !Ref ExistingBucket] }
+            Resource: !Sub ["arn:${AWS::Partition}:s3:::${Name}", *bucket]
           - Effect: Allow
             Action: [s3:GetObject, s3:PutObject]
             Resource:
               - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/*", *bucket]
               - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_ids/*", *bucket]
+          - Effect: Allow
+            Action: s3:AbortMultipartUpload
+            Resource: !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/*", *bucket]
           - &send-alerts { Effect: Allow, Action: sns:Publish, Resource: !Ref AlarmTopic }
           - &encrypt !If
             - HasKmsKey
             - { Effect: Allow, Action: kms:GenerateDataKey, Resource: !Ref KmsKeyArn }
+            - !Ref AWS::NoValue
+
+  # The same rights on the replica as on the store. A bucket in another account must grant them too.
+  ReplicaPolicy:
+    Type: AWS::IAM::ManagedPolicy
+    Condition: RoleWritesReplica
+    Properties:
+      PolicyDocument:
+        Version: "2012-10-17"
+        Statement:
+          - Effect: Allow
+            Action: s3:ListBucket
+            Resource:
+              !Sub ["arn:${AWS::Partition}:s3:::${Name}", { Name: !Select [2, !Split [/, !Ref Replica]] }]
+          - Effect: Allow
+            Action: [s3:GetObject, s3:PutObject, s3:AbortMultipartUpload]
+            Resource:
+              - !Sub
+                - arn:${AWS::Partition}:s3:::${Path}*.git/*
+                # "bucket/prefix/", whether or not Replica ends in a slash.
+                - &replica
+                  Path: !Join [/, !Split [//, !Select [1, !Split ["s3://", !Sub "${Replica}/"]]]]
+              - !Sub ["arn:${AWS::Partition}:s3:::${Path}_ids/*", *replica]
+          - Effect: Allow
+            Action: [s3:DeleteObject, s3:GetObjectRetention, s3:GetObjectLegalHold]
+            Resource:
+              - !Sub ["arn:${AWS::Partition}:s3:::${Path}*.git/objects/*", *replica]
+              - !Sub ["arn:${AWS::Partition}:s3:::${Path}*.git/lfs/objects/*", *replica]
+          - !If
+            - HasReplicaKmsKey
+            - { Effect: Allow, Action: [kms:Decrypt, kms:GenerateDataKey], Resource: !Ref ReplicaKmsKeyArn }
             - !Ref AWS::NoValue
 
   # What Lambda needs to join a VPC. Of AWS's own policies, one lacks DescribeSubnets and one opens every log group.
@@ -593,6 +917,7 @@ Resources:
       ManagedPolicyArns:
         - !Ref CommonPolicy
         - !Ref ReadTokensPolicy
+        - !Ref OutboundPolicy
         - !If [InVpc, !Ref VpcPolicy, !Ref AWS::NoValue]
       Policies:
         - PolicyName: schedule
@@ -615,6 +940,15 @@ Resources:
                   - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_schedule.json", *bucket]
                   - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_checks.json", *bucket]
                   - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}_ids/*", *bucket]
+              - &delete-notices { Effect: Allow, Action: s3:DeleteObject, Resource: *notices }
+              - !If
+                - HasHeartbeatUrl
+                - {
+                    Effect: Allow,
+                    Action: secretsmanager:GetSecretValue,
+                    Resource: !GetAtt HeartbeatSecret.Id,
+                  }
+                - !Ref AWS::NoValue
               - *send-alerts
               - *encrypt
 
@@ -626,6 +960,7 @@ Resources:
       ManagedPolicyArns:
         - !Ref CommonPolicy
         - !Ref ReadTokensPolicy
+        - !Ref OutboundPolicy
         - !Ref WriteArchivesPolicy
         - !If [InVpc, !Ref VpcPolicy, !Ref AWS::NoValue]
       Policies:
@@ -641,22 +976,22 @@ Resources:
                   - sqs:ChangeMessageVisibility
                   - sqs:SendMessage
                 Resource: [!GetAtt Queue.Arn, !If [HasWebhook, !GetAtt PushQueue.Arn, !Ref AWS::NoValue]]
-              - Effect: Allow
-                Action: s3:AbortMultipartUpload
-                Resource: !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/*", *bucket]
               - !If
                 - HasCodeCommit
                 - { Effect: Allow, Action: codecommit:GitPull, Resource: !Ref CodeCommitArn }
                 - !Ref AWS::NoValue
 
-  # This role cannot delete the log, nor any old version: what it removes can be brought back for OldVersionDays.
+  # Of the maintain and upkeep functions. Only this role may queue upkeep or delete from an archive, and it reads no token.
+  # It cannot delete the log, nor any old version: what it removes can be brought back for OldVersionDays.
   MaintainRole:
     Type: AWS::IAM::Role
     Properties:
       AssumeRolePolicyDocument: *trust-lambda
       ManagedPolicyArns:
         - !Ref CommonPolicy
+        - !Ref OutboundPolicy
         - !Ref WriteArchivesPolicy
+        - !If [RoleWritesReplica, !Ref ReplicaPolicy, !Ref AWS::NoValue]
         - !If [InVpc, !Ref VpcPolicy, !Ref AWS::NoValue]
       Policies:
         - PolicyName: maintain
@@ -672,6 +1007,17 @@ Resources:
                 Resource:
                   - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/objects/*", *bucket]
                   - !Sub ["arn:${AWS::Partition}:s3:::${Name}/${BucketPrefix}*.git/lfs/objects/*", *bucket]
+              - *delete-notices
+              - Effect: Allow
+                Action:
+                  - sqs:ReceiveMessage
+                  - sqs:DeleteMessage
+                  - sqs:GetQueueAttributes
+                  - sqs:ChangeMessageVisibility
+                  - sqs:SendMessage
+                  - sqs:SendMessageBatch
+                Resource: !GetAtt UpkeepQueue.Arn
+              - { Effect: Allow, Action: secretsmanager:GetSecretValue, Resource: *replica-secrets }
 
   # Monitoring
 
@@ -720,7 +1066,7 @@ Resources:
   NoticeFailuresAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: The schedule could not report which repositories newly need attention. See its log.
+      AlarmDescription: An alert, a notice or the heartbeat could not be sent. See the log, and check NotifyUrl.
       MetricName: NoticeFailures
       <<: *on-any-event
   RewritesAlarm:
@@ -744,8 +1090,14 @@ Resources:
   MaintainFailuresAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: An archive could not be verified or swept. See the maintain function's log.
+      AlarmDescription: An archive could not be verified, pruned or swept. See the log.
       MetricName: MaintainFailures
+      <<: *on-any-event
+  CopyFailuresAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: An archive could not be copied to the replica. See the log, and check the replica's policy or key.
+      MetricName: CopyFailures
       <<: *on-any-event
 
   # Alarms on levels that the functions report once a run. Each keeps its state until the next report.
@@ -764,10 +1116,20 @@ Resources:
   SlowRotationAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: Verifying every archive takes over 14 days. Raise MemoryMB, which also adds CPUs.
+      AlarmDescription: Verifying every archive takes over 14 days. Raise UpkeepConcurrency.
       MetricName: LapAge
       # Damage must be found while OldVersionDays still keeps the good version.
       Threshold: 1209600
+      <<: *on-level
+  ReplicaLagAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The replica is over a day behind the store. Run `packvault status`.
+      MetricName: ReplicaLag
+      Threshold: 86400
+      # Each period holds two reports. So the alarm can end when they stop, as they do if the replica is removed.
+      Period: 21600
+      TreatMissingData: notBreaching
       <<: *on-level
 
   # Alarms on silence. Each fires when its count has been zero or missing for 24 hours.
@@ -797,7 +1159,23 @@ Resources:
       AlarmDescription: The archive function ran out of time or memory, or could not start. See its log.
       MetricName: Errors
       Dimensions: [{ Name: FunctionName, Value: !Ref ArchiveFunction }]
-      <<: &on-lambda-event { <<: *on-any-event, Namespace: AWS/Lambda }
+      # Written out, because YAML parsers limit how far one alias may multiply through others.
+      <<: &on-lambda-event
+        Namespace: AWS/Lambda
+        Statistic: Sum
+        Period: 300
+        EvaluationPeriods: 1
+        ComparisonOperator: GreaterThanThreshold
+        Threshold: 0
+        TreatMissingData: notBreaching
+        AlarmActions: [!Ref AlarmTopic]
+  UpkeepCrashesAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The upkeep function ran out of time or memory, or could not start. See its log.
+      MetricName: Errors
+      Dimensions: [{ Name: FunctionName, Value: !Ref UpkeepFunction }]
+      <<: *on-lambda-event
   # The alarms on the webhook and on pushes exist without the webhook too, because the dashboard names every alarm.
   PushCrashesAlarm:
     Type: AWS::CloudWatch::Alarm
@@ -827,7 +1205,7 @@ Resources:
       AlarmDescription: Jobs failed on every retry. Mend the cause, then redrive the dead-letter queue.
       MetricName: ApproximateNumberOfMessagesVisible
       Dimensions: [{ Name: QueueName, Value: !GetAtt DeadLetterQueue.QueueName }]
-      <<: &on-queue-level { <<: *on-any-event, Namespace: AWS/SQS, Statistic: Maximum }
+      <<: &on-queue-level { <<: *on-lambda-event, Namespace: AWS/SQS, Statistic: Maximum }
   BacklogAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
@@ -844,6 +1222,21 @@ Resources:
       Dimensions: [{ Name: QueueName, Value: !If [HasWebhook, !GetAtt PushQueue.QueueName, none] }]
       Threshold: 600
       <<: *on-queue-level
+  UpkeepDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: Upkeep jobs failed on every retry. Mend the cause, then purge upkeep's dead-letter queue. The timer queues them again.
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt UpkeepDeadLetterQueue.QueueName }]
+      <<: *on-queue-level
+  UpkeepBacklogAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: An upkeep job has waited for three days. Check the upkeep function's trigger, or raise UpkeepConcurrency.
+      MetricName: ApproximateAgeOfOldestMessage
+      Dimensions: [{ Name: QueueName, Value: !GetAtt UpkeepQueue.QueueName }]
+      Threshold: 259200
+      <<: *on-queue-level
 
   Dashboard:
     Type: AWS::CloudWatch::Dashboard
@@ -859,7 +1252,9 @@ Resources:
             "${MassDeletionsAlarm.Arn}", "${DamageAlarm.Arn}", "${MaintainFailuresAlarm.Arn}",
             "${MaintainSilenceAlarm.Arn}", "${SlowRotationAlarm.Arn}", "${WebhooksRefusedAlarm.Arn}",
             "${VanishedAlarm.Arn}", "${WebhookThrottlesAlarm.Arn}", "${NoticeFailuresAlarm.Arn}",
-            "${WebhookCrashesAlarm.Arn}", "${PushCrashesAlarm.Arn}", "${PushBacklogAlarm.Arn}"]}},
+            "${WebhookCrashesAlarm.Arn}", "${PushCrashesAlarm.Arn}", "${PushBacklogAlarm.Arn}",
+            "${UpkeepCrashesAlarm.Arn}", "${UpkeepDeadLettersAlarm.Arn}", "${UpkeepBacklogAlarm.Arn}",
+            "${CopyFailuresAlarm.Arn}", "${ReplicaLagAlarm.Arn}"]}},
           {"type": "metric", "width": 8, "height": 6, "properties": {
             "title": "Repositories", "region": "${AWS::Region}", "stat": "Maximum", "period": 3600, "metrics": [
               ["packvault", "ExpectedRepositories", "service", "${AWS::StackName}"],
@@ -884,7 +1279,9 @@ Resources:
             "title": "Jobs waiting", "region": "${AWS::Region}", "stat": "Maximum", "period": 300, "metrics": [
               ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${Queue.QueueName}"],
               ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${AWS::StackName}-pushes.fifo"],
-              ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${DeadLetterQueue.QueueName}"]]}},
+              ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${UpkeepQueue.QueueName}"],
+              ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${DeadLetterQueue.QueueName}"],
+              ["AWS/SQS", "ApproximateNumberOfMessagesVisible", "QueueName", "${UpkeepDeadLetterQueue.QueueName}"]]}},
           {"type": "metric", "width": 8, "height": 6, "properties": {
             "title": "From delivery to commit, 99th percentile", "region": "${AWS::Region}", "stat": "p99", "period": 3600, "metrics": [
               ["packvault", "PushDelay", "service", "${AWS::StackName}"]]}},
@@ -899,10 +1296,16 @@ Resources:
             "title": "Bytes stored", "region": "${AWS::Region}", "stat": "Maximum", "period": 3600, "metrics": [
               ["packvault", "StoredBytes", "service", "${AWS::StackName}"]]}},
           {"type": "metric", "width": 8, "height": 6, "properties": {
-            "title": "Verification", "region": "${AWS::Region}", "stat": "Sum", "period": 3600, "metrics": [
+            "title": "Upkeep", "region": "${AWS::Region}", "stat": "Sum", "period": 3600, "metrics": [
               ["packvault", "Verified", "service", "${AWS::StackName}"],
               ["packvault", "Damaged", "service", "${AWS::StackName}"],
+              ["packvault", "ExpiredSnapshots", "service", "${AWS::StackName}"],
+              ["packvault", "CopyFailures", "service", "${AWS::StackName}"],
               ["packvault", "MaintainFailures", "service", "${AWS::StackName}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Seconds behind: verification and the replica", "region": "${AWS::Region}", "stat": "Maximum", "period": 10800, "metrics": [
+              ["packvault", "LapAge", "service", "${AWS::StackName}"],
+              ["packvault", "ReplicaLag", "service", "${AWS::StackName}"]]}},
           {"type": "metric", "width": 8, "height": 6, "properties": {
             "title": "History at risk", "region": "${AWS::Region}", "stat": "Sum", "period": 3600, "metrics": [
               ["packvault", "Rewrites", "service", "${AWS::StackName}"],
@@ -943,10 +1346,16 @@ Outputs:
   LogGroup: { Value: !Ref Logs }
   QueueUrl: { Value: !Ref Queue }
   PushQueueUrl: { Condition: HasWebhook, Value: !Ref PushQueue }
+  UpkeepQueueUrl: { Value: !Ref UpkeepQueue }
   DeadLetterQueueUrl: { Value: !Ref DeadLetterQueue }
   DeadLetterQueueArn: { Value: !GetAtt DeadLetterQueue.Arn }
+  UpkeepDeadLetterQueueUrl: { Value: !Ref UpkeepDeadLetterQueue }
   WebhookFunctionName: { Condition: HasWebhook, Value: !Ref WebhookFunction }
   ScheduleFunctionName: { Value: !Ref ScheduleFunction }
   PushFunctionName: { Condition: HasWebhook, Value: !Ref PushFunction }
   ArchiveFunctionName: { Value: !Ref ArchiveFunction }
   MaintainFunctionName: { Value: !Ref MaintainFunction }
+  UpkeepFunctionName: { Value: !Ref UpkeepFunction }
+  MaintainRoleArn:
+    Description: The role that a replica's bucket policy must name.
+    Value: !GetAtt MaintainRole.Arn

@@ -4,7 +4,6 @@
  */
 import type { SQSBatchResponse, SQSEvent } from "aws-lambda";
 import { toPackvaultError } from "../lib/base/errors.ts";
-import { loadSettings } from "../lib/fleet/config/settings.ts";
 import { logError } from "../lib/fleet/health/monitor.ts";
 import { sendUnsentNotices } from "../lib/fleet/health/notify.ts";
 import { Lap } from "../lib/fleet/jobs/maintain-lap.ts";
@@ -12,7 +11,14 @@ import { queueUpkeep } from "../lib/fleet/jobs/queue-upkeep.ts";
 import { runUpkeepJobs } from "../lib/fleet/jobs/upkeep-worker.ts";
 import type { TimerResult } from "../lib/fleet/messages/upkeep.ts";
 import { upkeepContext } from "../lib/fleet/upkeep/upkeep.ts";
-import { deadlineOf, type Invocation, monitorOf, restoreWorkerHeapLimits, storeOf } from "./lambda.ts";
+import {
+  deadlineOf,
+  functionSettings,
+  type Invocation,
+  monitorOf,
+  restoreWorkerHeapLimits,
+  storeOf,
+} from "./lambda.ts";
 
 restoreWorkerHeapLimits();
 
@@ -24,7 +30,7 @@ export async function handler(
   const monitor = monitorOf(Array.isArray(Records) ? "upkeep" : "maintain", invocation);
   const deadlineMs = deadlineOf(invocation);
   try {
-    const settings = await loadSettings();
+    const settings = await functionSettings();
     const context = upkeepContext({ settings, store: await storeOf(settings), monitor, deadlineMs });
     if (Array.isArray(Records)) {
       const toRetry = await runUpkeepJobs(Records, context);

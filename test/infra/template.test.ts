@@ -1,6 +1,7 @@
 /** Checks the promises of template.yaml that no emulator enforces, and that it agrees with the code and the manual. */
 import { readFileSync } from "node:fs";
 import { parse } from "yaml";
+import { parseCertificates } from "../../lib/base/authorities.ts";
 import { variableOf } from "../../lib/base/limits.ts";
 import { generalFields, retentionFields } from "../../lib/fleet/config/fields.ts";
 import { loadSettings, variables } from "../../lib/fleet/config/settings.ts";
@@ -9,6 +10,8 @@ import { briefRunMs } from "../../lib/fleet/jobs/brief.ts";
 import { dueTimerMs } from "../../lib/fleet/jobs/check-times.ts";
 import { maxPeriodMinutes } from "../../lib/fleet/jobs/schedule.ts";
 import { maxReceives } from "../../lib/fleet/jobs/retries.ts";
+import { tempDir } from "../support/temp.ts";
+import { makeCertificate } from "../support/tls.ts";
 
 const text = readFileSync("template.yaml", "utf8");
 // CloudFormation's tags are dropped, so that `!Ref Queue` reads as "Queue".
@@ -43,6 +46,9 @@ test("a job stays hidden for longer than the longest run", () => {
   expect(Resources.Queue.Properties.VisibilityTimeout).toBeGreaterThan(Parameters.TimeoutSeconds.MaxValue);
   const { Timeout } = Resources.PushFunction.Properties;
   expect(Resources.PushQueue.Properties.VisibilityTimeout).toBeGreaterThan(Timeout);
+  expect(Resources.UpkeepQueue.Properties.VisibilityTimeout).toBeGreaterThan(
+    Parameters.TimeoutSeconds.MaxValue,
+  );
   expect(Timeout * 1000).toBeGreaterThan(4 * briefRunMs);
 });
 
@@ -75,13 +81,14 @@ test("pushes have a queue of their own, and no bulk work is sent to it", () => {
   });
 });
 
-test("the defaults leave the webhook room in an account with 10 concurrent runs", () => {
+test("in an account with 10 concurrent runs, the queues leave the webhook room, and at their least the timers do too", () => {
   const timers = ofType("Serverless::Function")
     .flatMap(({ Events = {} }) => Object.values(Events))
     .filter(({ Type }) => Type === "ScheduleV2");
-  expect(Parameters.PushConcurrency.Default + Parameters.MaxConcurrency.Default + timers.length).toBeLessThan(
-    10,
-  );
+  const sumOf = (field) =>
+    ["Push", "Max", "Upkeep"].reduce((sum, name) => sum + Parameters[`${name}Concurrency`][field], 0);
+  expect(sumOf("Default")).toBeLessThan(10);
+  expect(sumOf("MinValue") + timers.length).toBeLessThan(10);
 });
 
 test("the schedule function knows its timers' periods", () => {
@@ -108,6 +115,7 @@ test("every variable is one that the functions read, and its default is their ow
     "PACKVAULT_LFS_HOSTS",
     "POWERTOOLS_SERVICE_NAME",
     "AWS_ENDPOINT_URL",
+    ...["HTTPS_PROXY", "HTTP_PROXY", "NO_PROXY"],
   ];
   expect([...known, ...others]).toEqual(expect.arrayContaining(Object.keys(given)));
 
@@ -169,6 +177,89 @@ test("the archive function knows which try is a job's last", () => {
     });
 });
 
+test("upkeep has a queue and dead letters of its own, and the timer's code, role and variables", () => {
+  expect(Resources.UpkeepQueue.Properties.RedrivePolicy).toEqual({
+    deadLetterTargetArn: "UpkeepDeadLetterQueue.Arn",
+    maxReceiveCount: maxReceives,
+  });
+  const { CodeUri, Role, Environment } = Resources.MaintainFunction.Properties;
+  expect(Resources.UpkeepFunction.Properties).toMatchObject({
+    CodeUri,
+    Role,
+    Environment,
+    RecursiveLoop: "Allow",
+  });
+  expect(Resources.UpkeepFunction.Properties.Events.Jobs.Properties).toEqual({
+    Queue: "UpkeepQueue.Arn",
+    BatchSize: 1,
+    FunctionResponseTypes: ["ReportBatchItemFailures"],
+    ScalingConfig: { MaximumConcurrency: "UpkeepConcurrency" },
+  });
+  expect(Environment.Variables).not.toHaveProperty("PACKVAULT_TOKEN");
+});
+
+test("every keep rule and replica setting is a parameter that reaches upkeep", () => {
+  const { Variables } = Resources.UpkeepFunction.Properties.Environment;
+  const keys = Object.keys({ ...retentionFields, ...generalFields }).filter((key) =>
+    /^(keep|replica)/.test(key),
+  );
+  expect(keys).toHaveLength(16);
+  for (const key of keys) {
+    const name = key[0].toUpperCase() + key.slice(1).replace("Credentials", "SecretArn");
+    expect(Parameters).toHaveProperty(name);
+    expect([Variables[variableOf(key)]].flat()).toContain(name);
+  }
+});
+
+test("a parameter that is a secret goes to Secrets Manager, and into no variable", () => {
+  const hidden = Object.keys(Parameters).filter((name) => Parameters[name].NoEcho);
+  expect(hidden).toEqual(["Token", "NotifyUrl", "HeartbeatUrl", "ProxyLogin"]);
+  const stored = ofType("SecretsManager::Secret").map(({ SecretString }) => SecretString);
+  expect(stored).toEqual(expect.arrayContaining(hidden));
+  const environments = [Globals.Function, ...ofType("Serverless::Function")].map((each) => each.Environment);
+  expect(JSON.stringify(environments)).not.toMatch(new RegExp(`["{](${hidden.join("|")})["}]`));
+});
+
+const { cert, key } = makeCertificate(tempDir());
+// sam deploy cuts a value at its first space, so "2 weeks" arrives as "2" and a certificate as "-----BEGIN".
+test.each([
+  [
+    "KeepWithin",
+    ["36h", "90d", "12w", "6mo", "1y6mo"],
+    ["2", "6m", "0d", "-1d", "forever"],
+    retentionFields.keepWithin.parse,
+  ],
+  ["KeepDaily", ["1", "365", "unlimited"], ["0", "-1", "7d", "1.5"], retentionFields.keepDaily.parse],
+  [
+    "CaCertificate",
+    [cert, cert.replaceAll("\n", " "), btoa(cert)],
+    ["-----BEGIN", "ca.pem", key, key + cert],
+    parseCertificates,
+  ],
+  [
+    "Replica",
+    ["s3://copy", "s3://copy/", "s3://a.b/git/x", "s3://copy/git/"],
+    ["/mnt/copy", "copy", "s3://", "s3://copy//git", "s3://copy/*"],
+    URL.canParse,
+  ],
+  [
+    "Proxy",
+    ["http://proxy.corp:3128", "https://[fd00::1]:443/"],
+    ["proxy:3128", "socks5://proxy", "http://me:secret@proxy"],
+    URL.canParse,
+  ],
+  [
+    "NotifyUrl",
+    ["https://hooks.example.com/a/B?c=d"],
+    ["hooks.example.com", "secretsmanager:notify"],
+    URL.canParse,
+  ],
+])("%s takes only values that the functions can use", (name, good, bad, parse) => {
+  const allowed = (value) => new RegExp(Parameters[name].AllowedPattern).test(value);
+  expect(["", ...good, ...bad].filter(allowed)).toEqual(["", ...good]);
+  for (const value of good) expect(parse(value)).toBeTruthy();
+});
+
 test("a delivery that Lambda turns away is alarmed", () => {
   expect(ofType("CloudWatch::Alarm").filter(({ MetricName }) => MetricName === "Throttles")).toMatchObject([
     { Namespace: "AWS/Lambda", Dimensions: [{ Value: expect.arrayContaining(["WebhookFunction"]) }] },
@@ -208,7 +299,7 @@ test("the webhook is on by default, and nothing that stays without it refers to 
 
 test("every function in a VPC has the rights that Lambda needs to join it", () => {
   const roles = ofType("Serverless::Function").flatMap(({ VpcConfig, Role }) => (VpcConfig ? Role : []));
-  expect(roles).toHaveLength(4);
+  expect(roles).toHaveLength(5);
   for (const role of roles) {
     const { ManagedPolicyArns } = Resources[role.replace(".Arn", "")].Properties;
     expect(ManagedPolicyArns).toContainEqual(["InVpc", "VpcPolicy", "AWS::NoValue"]);
