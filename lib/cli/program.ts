@@ -18,6 +18,7 @@ import { archiveCommand } from "./commands/archive.ts";
 import { compactCommand } from "./commands/compact.ts";
 import { doctorCommand } from "./commands/doctor.ts";
 import { logCommand } from "./commands/log.ts";
+import { maintainCommand } from "./commands/maintain.ts";
 import { pruneCommand } from "./commands/prune.ts";
 import { repairCommand } from "./commands/repair.ts";
 import { restoreCommand } from "./commands/restore.ts";
@@ -33,7 +34,7 @@ import { fromCommanderError } from "./usage-errors.ts";
 const groups: Record<string, Subcommand[]> = {
   "One repository:": [archiveCommand, restoreCommand, logCommand],
   "Its archive's upkeep:": [verifyCommand, repairCommand, compactCommand, pruneCommand, acknowledgeCommand],
-  "Every configured source:": [syncCommand, statusCommand, doctorCommand],
+  "Every configured source:": [syncCommand, maintainCommand, statusCommand, doctorCommand],
 };
 
 const programExamples: Subcommand["examples"] = [

@@ -6,7 +6,8 @@ import { OutputStream } from "../../lib/cli/terminal.ts";
 import { tempDir } from "../support/temp.ts";
 import { root } from "./support/run.ts";
 
-const commands = "archive restore log verify repair compact prune acknowledge sync status doctor".split(" ");
+const commands =
+  "archive restore log verify repair compact prune acknowledge sync maintain status doctor".split(" ");
 const url = "https://127.0.0.1:1/acme/demo.git";
 const store = (process.env.PACKVAULT_STORE = tempDir());
 

@@ -1,17 +1,27 @@
 /** `packvault verify`: checks an archive for damage, using only the store. */
 import type { VerifyResult } from "../../archive/open/results.ts";
 import { count, printable } from "../../base/text.ts";
-import { archivedRepository, timeLimitOption } from "../arguments.ts";
-import type { Subcommand } from "../command.ts";
+import type { VerifyAllResult } from "../../fleet/upkeep/verify-all.ts";
+import { archivedRepository, positiveInteger, timeLimitOption } from "../arguments.ts";
+import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
 import { describeGaps, describeProblems, describeSubmodules, describeSnapshotNumbers } from "../describe.ts";
 import type { Paint } from "../terminal.ts";
+import { usageError } from "../usage-errors.ts";
 
-export const verifyCommand: Subcommand<{ quick?: boolean; timeLimit?: number }> = {
+interface VerifyFlags {
+  all?: boolean;
+  jobs?: number;
+  quick?: boolean;
+  timeLimit?: number;
+}
+
+export const verifyCommand: Subcommand<VerifyFlags> = {
   name: "verify",
   summary: "prove from the store alone that every kept snapshot restores",
   examples: [
     ["verify https://github.com/acme/api", "read and rehash everything"],
     ["verify https://github.com/acme/api --quick", "only look for missing and cut files"],
+    ["verify --all https://github.com/acme", "every archive of an owner"],
   ],
 
   declare(command) {
@@ -20,28 +30,92 @@ export const verifyCommand: Subcommand<{ quick?: boolean; timeLimit?: number }> 
         "Check the log's hash chain, every file's checksum, every object, the connectivity of " +
           "every kept snapshot, LFS objects and the derived files. Damage exits 1.",
       )
-      .addArgument(archivedRepository())
+      .usage("[options] <repository>\n       packvault verify [options] --all [<owner>]")
+      .addArgument(archivedRepository().argOptional())
+      .option("--all", "verify every archive of an owner, or in the store")
+      .option("-j, --jobs <n>", "with --all, how many at once (default: 4)", positiveInteger)
       .option("--quick", "check presence and sizes only")
       .addOption(timeLimitOption());
   },
 
-  async run(context) {
-    const { quick, timeLimit } = context.flags;
-    const [{ verify }, { withArchive }] = await Promise.all([
-      import("../../archive/verify.ts"),
-      import("../setup.ts"),
-    ]);
-    const result = await withArchive(context, (name, options) =>
-      verify(name, { ...options, quick, deadlineMs: timeLimit }),
-    );
-    return {
-      result,
-      describe: (paint) => describeVerification(result, paint),
-      failure: result.status === "damaged" ? "the archive is damaged. Run packvault repair." : undefined,
-      partial: result.status === "partial",
-    };
-  },
+  run: (context) => (context.flags.all ? verifyEvery(context) : verifyOne(context)),
 };
+
+async function verifyOne(context: CommandContext<VerifyFlags>): Promise<CommandOutcome> {
+  if (context.args.length === 0)
+    throw usageError("missing required argument 'repository'", "Name one, or add --all for every archive.");
+  const { quick, timeLimit } = context.flags;
+  const [{ verify }, { withArchive }] = await Promise.all([
+    import("../../archive/verify.ts"),
+    import("../setup.ts"),
+  ]);
+  const result = await withArchive(context, (name, options) =>
+    verify(name, { ...options, quick, deadlineMs: timeLimit }),
+  );
+  return {
+    result,
+    describe: (paint) => describeVerification(result, paint),
+    failure: result.status === "damaged" ? "the archive is damaged. Run packvault repair." : undefined,
+    partial: result.status === "partial",
+  };
+}
+
+async function verifyEvery(context: CommandContext<VerifyFlags>): Promise<CommandOutcome> {
+  const { quick, jobs, timeLimit } = context.flags;
+  const [{ verifyAll }, { locateAll, setUp }] = await Promise.all([
+    import("../../fleet/upkeep/verify-all.ts"),
+    import("../setup.ts"),
+  ]);
+  const { options } = await setUp(context);
+  const { prefix, store } = await locateAll(context.args[0], options.store);
+  const result = await verifyAll(prefix, {
+    ...options,
+    store,
+    quick,
+    jobs,
+    deadlineMs: timeLimit,
+    onProgress: (done, total) =>
+      context.progress.advance("Verifying archives", { unit: "repositories", done, total }),
+  });
+  const damaged = result.archives.filter(({ status }) => status === "damaged").length;
+  const failures = [
+    ...(result.failed.length > 0 ? [`${count(result.failed.length, "archive")} could not be verified`] : []),
+    ...(damaged > 0
+      ? [`${count(damaged, "archive is", "archives are")} damaged. Run packvault repair.`]
+      : []),
+  ];
+  return {
+    result,
+    describe: (paint) => describeEvery(result, Boolean(quick), paint),
+    failure: failures.join(", and ") || undefined,
+    partial: result.status === "partial",
+  };
+}
+
+function describeEvery(result: VerifyAllResult, quick: boolean, paint: Paint): string[] {
+  const { archives, failed, skipped, verifiedEarlier } = result;
+  const having = (status: VerifyResult["status"]): VerifyResult[] =>
+    archives.filter((each) => each.status === status);
+  const all = archives.length + failed.length + skipped.length + verifiedEarlier;
+  const left = skipped.length + having("partial").length;
+  const notes = [
+    ...(quick ? [" (presence and sizes)"] : []),
+    ...(verifiedEarlier > 0 ? [`, ${verifiedEarlier} of them in earlier runs`] : []),
+  ];
+  return [
+    ...having("damaged").flatMap((each) => describeVerification(each, paint)),
+    ...failed.map(
+      ({ repository, error }) =>
+        `${paint("red", "failed")} ${printable(repository)}: ${printable(error.message)}`,
+    ),
+    `Verified ${having("ok").length + verifiedEarlier} of ${count(all, "archive")}${notes.join("")}.`,
+    ...(left > 0
+      ? [
+          `${paint("yellow", "Stopped")} at the time limit, with ${count(left, "archive")} to go. Run it again to carry on.`,
+        ]
+      : []),
+  ];
+}
 
 function describeVerification(result: VerifyResult, paint: Paint): string[] {
   const { entries, snapshots, packs, objects, lfsObjects } = result.checked;

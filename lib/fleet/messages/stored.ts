@@ -20,6 +20,15 @@ export const maintainFileSchema = v.object({
 });
 export type MaintainFile = v.InferOutput<typeof maintainFileSchema>;
 
+/** `_verify.json`: the keys of the archives that an unfinished `verify --all` has found intact. */
+export const verifyFileSchema = v.object({
+  under: v.string(),
+  quick: v.boolean(),
+  since: v.string(),
+  intact: v.array(v.string()),
+});
+export type VerifyFile = v.InferOutput<typeof verifyFileSchema>;
+
 /** The field in an archive's `status.json` from which upkeep knows what is due. */
 const upkeepSchema = v.object({
   upkeep: v.object({
