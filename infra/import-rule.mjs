@@ -23,7 +23,7 @@ const rowsOf = {
   "lib/archive": [
     ["."],
     ["serve"],
-    ["fetch", "restore", "repair", "prune"],
+    ["fetch", "restore", "repair", "prune", "copy"],
     ["verify", "sweep", "lfs"],
     ["snapshots"],
     ["packs"],

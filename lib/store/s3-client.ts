@@ -1,7 +1,9 @@
 /** Creates the AWS SDK client for a bucket, with packvault's retries, timeouts and discovery of the region. */
 import { S3Client, type S3ClientConfig } from "@aws-sdk/client-s3";
+import { parseKnownFiles } from "@smithy/core/config";
 import { networkSettings } from "../base/aws-network.ts";
 import { PackvaultError } from "../base/errors.ts";
+import { printable } from "../base/text.ts";
 import { bucketRegionOf } from "./s3-errors.ts";
 import { addReplyChecks } from "./s3-reply-checks.ts";
 import type { StoreOptions } from "./store.ts";
@@ -10,11 +12,18 @@ import type { StoreOptions } from "./store.ts";
 export async function createS3Client(
   options: StoreOptions = {},
 ): Promise<{ client: S3Client; endpoint: string | undefined }> {
-  const { stallTimeoutMs = 30_000 } = options;
+  const { stallTimeoutMs = 30_000, credentials, profile } = options;
+  const inProfile = profile === undefined ? {} : await readProfile(profile);
+  const given = options.endpoint || inProfile.endpoint_url;
+  const isAws = given?.toLowerCase() === "aws";
   // On Node 20 the SDK warns about its own future releases, which packvault's users cannot act on.
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= "true";
   const config: S3ClientConfig = {
-    endpoint: checkEndpoint(options.endpoint),
+    endpoint: isAws ? undefined : checkEndpoint(given),
+    ...(isAws && { ignoreConfiguredEndpointUrls: true }),
+    // The SDK adds fields to the credentials that it is given.
+    ...(credentials && { credentials: { ...credentials } }),
+    ...(profile && { profile }),
     maxAttempts: process.env.AWS_MAX_ATTEMPTS ? undefined : 5,
     // The SDK's own checksums are off. Every upload carries Content-MD5, the one that all S3 services verify.
     requestChecksumCalculation: "WHEN_REQUIRED",
@@ -29,8 +38,8 @@ export async function createS3Client(
   // This first client only resolves the SDK's environment variables and configuration files. It sends nothing.
   const configured = new S3Client(config).config;
   // If no region is set, start with any: S3 refuses the request and names the bucket's region.
-  let region = await configured.region().catch(() => "us-east-1");
-  const endpoint = options.endpoint || checkEndpoint(await configured.serviceConfiguredEndpoint?.());
+  let region = options.region ?? inProfile.region ?? (await configured.region().catch(() => "us-east-1"));
+  const endpoint = isAws ? undefined : given || checkEndpoint(await configured.serviceConfiguredEndpoint?.());
   const client = new S3Client({
     ...config,
     region: () => Promise.resolve(region),
@@ -55,6 +64,15 @@ export async function createS3Client(
   );
   addReplyChecks(client);
   return { client, endpoint };
+}
+
+/** Returns a profile's settings. For an unknown one the SDK would go on to the machine's own role, so this throws. */
+async function readProfile(name: string): Promise<Record<string, string | undefined>> {
+  const profiles = await parseKnownFiles({ ignoreCache: true });
+  if (Object.hasOwn(profiles, name)) return profiles[name]!;
+  throw new PackvaultError("usage", `there is no AWS profile named ${printable(name)}`, {
+    remedy: "Add it to ~/.aws/config or ~/.aws/credentials.",
+  });
 }
 
 function checkEndpoint(endpoint: string | undefined): string | undefined {

@@ -47,6 +47,7 @@ const archiveDataKey = /^(log\/\d{10}\.json$|objects\/pack\/|lfs\/objects\/)/;
 /** What all the stores in one bucket share. */
 interface Bucket {
   name: string;
+  endpoint?: string;
   client: S3Client;
   uploader: Uploader;
   /** The storage class for packs and LFS objects. */
@@ -61,19 +62,21 @@ interface Bucket {
  */
 export class S3Store implements Store {
   readonly location: string;
+  readonly endpoint?: string;
 
   private constructor(
     private readonly bucket: Bucket,
     private readonly prefix: string,
   ) {
     this.location = `s3://${bucket.name}/${prefix}`.slice(0, -1);
+    this.endpoint = bucket.endpoint;
   }
 
   static async open(name: string, options: StoreOptions): Promise<Store> {
     const bulkClass = parseStorageClass(options.storageClass ?? process.env.PACKVAULT_STORAGE_CLASS ?? "");
     const { client, endpoint } = await createS3Client(options);
     const conditions = endpoint ? conditionalWritesOf(endpoint, name) : undefined;
-    return new S3Store({ name, client, uploader: new Uploader(client), bulkClass, conditions }, "");
+    return new S3Store({ name, endpoint, client, uploader: new Uploader(client), bulkClass, conditions }, "");
   }
 
   at(prefix: string): Store {

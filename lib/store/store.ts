@@ -50,6 +50,8 @@ export interface UploadOptions {
 export interface Store {
   /** A directory or an S3 URL, without a trailing slash. */
   readonly location: string;
+  /** For a bucket on a service other than AWS: that service's URL. Two services may have buckets of one name. */
+  readonly endpoint?: string;
 
   /** Returns the store under `prefix`, which shares this store's connections. */
   at(prefix: string): Store;
@@ -95,12 +97,17 @@ export interface Store {
   prepareToWrite?(): Promise<void>;
 }
 
-/** Settings for a bucket. Credentials, region and the rest come from the AWS SDK's own sources. */
+/** Settings for a bucket. What is left out comes from the AWS SDK's own sources. */
 export interface StoreOptions {
   /** The storage class for packs and LFS objects. Default: `PACKVAULT_STORAGE_CLASS`, or the bucket's. */
   storageClass?: string;
-  /** Another S3 service. Default: the SDK's setting, such as `AWS_ENDPOINT_URL`. */
+  /** Another S3 service's URL, or `aws` for AWS itself. Default: the SDK's setting, such as `AWS_ENDPOINT_URL`. */
   endpoint?: string;
+  region?: string;
+  /** An access key. The environment's session token is not added to it. */
+  credentials?: { accessKeyId: string; secretAccessKey: string; sessionToken?: string };
+  /** A profile in the AWS configuration files. Its credentials, region and `endpoint_url` override the environment's. */
+  profile?: string;
   /** How long a connection may stay silent before the request is tried again. Default: 30 seconds. */
   stallTimeoutMs?: number;
 }

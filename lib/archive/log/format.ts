@@ -229,6 +229,18 @@ const lost = v.object({
 /** Ranges of numbers above `keptFrom` whose snapshots have expired too. Each is a first and a last, and they ascend. */
 const expired = v.optional(v.array(v.tuple([count, count])));
 
+const copied = v.object({
+  /** The last entry of the original that was copied, and the SHA-256 of its file there. */
+  entry: count,
+  sha256: v.string(),
+  /** The entry that it became here. */
+  at: count,
+  /** Pairs of an entry here and its snapshot's number. Each difference holds until the next pair. */
+  numbers: v.optional(v.array(v.tuple([count, count]))),
+});
+/** How far a copy has followed its original. copied.ts explains it. */
+export type Copied = v.InferOutput<typeof copied>;
+
 const contents = v.object({
   /** Snapshots below this number have expired. */
   keptFrom: count,
@@ -250,6 +262,8 @@ const contents = v.object({
   reports,
   /** Format 2. Absent until a forge has said something of the repository. */
   profile: v.optional(recordedProfile),
+  /** Format 2. Only a copy has it. */
+  copied: v.optional(copied),
   ...uncheckedFields({
     /** The latest snapshot, with the `deepened` of its log entry. */
     snapshot: v.nullable(v.object({ number: count, time, deepened: v.optional(v.string()) })),
@@ -270,7 +284,7 @@ const viewChange = v.object(viewFields);
 /** A change to the refs, HEAD and shallow commits. It has the old values too, so that it can be undone. */
 export type ViewChange = v.InferOutput<typeof viewChange>;
 
-type EntryKind = "snapshot" | "step" | "lfs" | "compact" | "prune" | "sweep" | "repair" | "profile";
+type EntryKind = "snapshot" | "step" | "lfs" | "compact" | "prune" | "sweep" | "repair" | "profile" | "copy";
 const packRecords = v.array(packRecord);
 
 const change = v.object({
@@ -280,6 +294,17 @@ const change = v.object({
   ...pushFields,
   /** Format 2. An entry of any kind may have it, and one of kind `profile` has nothing else. */
   profile: v.optional(v.object({ old: v.nullable(recordedProfile), new: recordedProfile })),
+  /** Format 2: the entry of the original that this one stands for. An entry of kind `copy` only takes its number. */
+  copied: v.optional(
+    v.object({
+      entry: count,
+      sha256: v.string(),
+      /** The snapshot's number, if that is not `entry`, as in a copy of a copy. */
+      number: v.optional(count),
+      /** The snapshot had expired or was lost before it could be copied. */
+      absent: v.optional(v.literal(true)),
+    }),
+  ),
   /** Format 2: the whole new list. */
   expired,
   /** The whole new list of commits at which the source itself is shallow. */
@@ -323,6 +348,8 @@ export const logEntrySchema = v.pipe(
   v.object({
     ...header,
     time,
+    /** Format 2: when the entry was written, in a copy. `time` there is that of the original's entry. */
+    writtenAt: v.optional(time),
     ...uncheckedFields({
       /** Random, so that a writer recognises its own entry after a lost reply. */
       nonce: v.string(),

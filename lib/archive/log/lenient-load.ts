@@ -90,7 +90,8 @@ async function applyReadableEntries(
 
 /** Whether an entry may have been a snapshot. The summary rules out those after its snapshot, up to its own entry. */
 function mayBeSnapshot(number: number, { summary }: ArchiveStatus): boolean {
-  return !summary?.snapshot || number <= summary.snapshot || number > (summary.entry ?? 0);
+  const latest = summary?.snapshotEntry ?? summary?.snapshot;
+  return !latest || number <= latest || number > (summary?.entry ?? 0);
 }
 
 /**

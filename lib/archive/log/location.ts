@@ -64,6 +64,11 @@ export const idsFolder = "_ids";
 /** The folder at the root of the store that holds the notices for the `notify` URL. */
 export const noticesFolder = "_notices";
 
+/** Returns the key of the file that names the archive of a forge's id. */
+export function idFileKey(url: string, id: string): string {
+  return `${idsFolder}/${hostFolderOf(url)}/${id}.json`;
+}
+
 /**
  * Returns the keys of all archives under a prefix, sorted. Lists only folders, never the files in them, so a key may
  * turn out to hold only a name file.

@@ -4,6 +4,7 @@ import { hasCode, PackvaultError } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { type ObjectFormat, sha256 } from "../../git/object-id.ts";
 import type { Store } from "../../store/store.ts";
+import { isFollowing } from "./copied.ts";
 import { damaged, decodeEntry, encodeDocument } from "./document.ts";
 import type { Change, LogEntry, Profile } from "./format.ts";
 import { storedUpdates } from "./interim.ts";
@@ -117,6 +118,8 @@ function assertFollows(entry: LogEntry, previousSha256: string | null): void {
 /** What every log entry records besides its change. */
 interface EntryStamp {
   time: Date;
+  /** For a copied entry: its time in the original. */
+  originalTime?: string;
   repository: string;
   objectFormat: ObjectFormat;
   /** It is recorded only where it differs from the state's. */
@@ -154,14 +157,19 @@ export async function appendEntry(
 function draftEntry(state: State, change: Change, stamp: EntryStamp): LogEntry {
   const { repository, objectFormat } = stamp;
   const lastMs = Date.parse(state.time ?? "") || 0;
-  const isTimeFalling = stamp.time.getTime() < lastMs - maxDriftMs;
-  const time = (isTimeFalling || stamp.time.getTime() > lastMs ? stamp.time : new Date(lastMs)).toISOString();
+  // A copy's own entries repeat the last time, since snapshots from before they were written may still be copied.
+  const isUpkeepOfCopy = change.kind !== "snapshot" && isFollowing(state);
+  const givenTime = stamp.originalTime ?? (isUpkeepOfCopy ? state.time : null);
+  const ms = givenTime ? Date.parse(givenTime) : stamp.time.getTime();
+  const isTimeFalling = ms < lastMs - maxDriftMs;
+  const time = new Date(isTimeFalling ? ms : Math.max(ms, lastMs)).toISOString();
   const profile = profileChange(state, stamp.profile, time);
   const entry: LogEntry = {
     // A reader of format 1 bisects by time, and takes any repository of a name for the same.
     format: isTimeFalling || profile || needsFormat2(change) ? 2 : state.format,
     entry: state.entry + 1,
     time,
+    writtenAt: givenTime ? stamp.time.toISOString() : undefined,
     timeFell: isTimeFalling || state.timeFell,
     nonce: randomBytes(8).toString("hex"),
     previous: state.entrySha256,
@@ -179,8 +187,8 @@ function draftEntry(state: State, change: Change, stamp: EntryStamp): LogEntry {
 }
 
 /** Whether a reader of format 1 would misread the change. It takes any snapshot for the latest, and as kept from `keptFrom` on. */
-function needsFormat2({ push, interim, unserved, expired }: Change): boolean {
-  return Boolean(push || interim || unserved || expired?.length);
+function needsFormat2({ push, interim, unserved, expired, copied }: Change): boolean {
+  return Boolean(push || interim || unserved || expired?.length || copied);
 }
 
 /**

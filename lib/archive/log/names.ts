@@ -61,7 +61,7 @@ export async function addHolder(
     const last = holders.at(-1)?.archive;
     if (stored ? last === archive : !found && archive === key) return undefined;
     const archives = last === archive ? holders : [...holders, { archive, ...(last && { since }) }];
-    const data = Buffer.from(`${JSON.stringify({ note, name: key, archives }, null, 1)}\n`);
+    const data = encode(key, archives);
     if (await (found ? folder.replace(nameFileKey, data, found.version) : folder.create(nameFileKey, data)))
       return last === archive ? undefined : last;
   }
@@ -69,6 +69,15 @@ export async function addHolder(
     remedy: "Run it again when they have finished.",
     retryable: true,
   });
+}
+
+/** Replaces the name file of `key`. */
+export function writeHolders(store: Store, key: string, holders: readonly Holder[]): Promise<void> {
+  return store.at(key).write(nameFileKey, encode(key, holders));
+}
+
+function encode(key: string, archives: readonly Holder[]): Buffer {
+  return Buffer.from(`${JSON.stringify({ note, name: key, archives }, null, 1)}\n`);
 }
 
 /** Returns a name file's holders, or undefined if it is malformed. */

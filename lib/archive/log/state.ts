@@ -4,6 +4,7 @@
  */
 import type { Oid } from "../../git/object-id.ts";
 import type { Head, Refs } from "../../git/refs.ts";
+import { copiedAfter, expiryAfterCopied } from "./copied.ts";
 import { type Expiry, isExpired } from "./expiry.ts";
 import type {
   Change,
@@ -142,6 +143,8 @@ export function advance(state: State, { entry, bytes, sha256 }: StoredEntry): St
         : state.snapshot,
     keptFrom: entry.keptFrom ?? state.keptFrom,
     expired: entry.expired ?? state.expired,
+    ...(entry.copied && entry.kind === "snapshot" && expiryAfterCopied(state, entry)),
+    copied: copiedAfter(state.copied, entry),
     head: entry.head ? entry.head.new : state.head,
     shallow: entry.shallow
       ? amended(state.shallow, entry.shallow.added, entry.shallow.removed)

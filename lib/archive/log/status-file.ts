@@ -26,6 +26,8 @@ const summarySchema = v.object({
     /** The log entry that the summary was made from. An earlier release left this field out. */
     entry: v.optional(count),
     snapshot: v.nullable(count),
+    /** In a copy: the log entry of that snapshot, if its number is another. */
+    snapshotEntry: v.optional(count),
     snapshotAt: v.nullable(time),
     objectFormat: objectFormatSchema,
     /** Does not count those that are acknowledged. */
@@ -81,6 +83,8 @@ const statusSchema = v.object({
     awaitsFirstEntry: v.optional(v.literal(true)),
     /** When a restore began to create this deleted repository again. It is cleared once that is complete. */
     recreatedAt: v.optional(time),
+    /** The last log entry up to which the copy at `location` was seen to be complete, and when that was first seen. */
+    replica: v.optional(v.object({ location: v.string(), entry: count, at: time })),
     /** What an unfinished verification has already checked. */
     verifying: v.optional(
       v.object({ since: time, packs: v.array(v.string()), lfsUpTo: v.string(), stalls: count }),

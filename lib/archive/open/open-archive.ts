@@ -204,13 +204,13 @@ export class OpenArchive {
 
   /**
    * The commit point: appends `change` to the log as the entry after `base`, the state that it was planned on, and
-   * returns the new state. Throws `conflict` if that entry exists already.
+   * returns the new state. Throws `conflict` if that entry exists already. Only a copied entry has an `originalTime`.
    */
-  async commit(base: State, change: Change): Promise<State> {
+  async commit(base: State, change: Change, originalTime?: string): Promise<State> {
     this.options.signal?.throwIfAborted();
     if (change.kind !== "repair") await this.assertNumberUnused(base);
     const { repository, objectFormat, profile } = this.#identity;
-    const stamp = { time: this.now(), repository, objectFormat, profile };
+    const stamp = { time: this.now(), originalTime, repository, objectFormat, profile };
     this.#state = await appendEntry(this.store, base, change, stamp);
     this.#isGuessed = false;
     return this.#state;

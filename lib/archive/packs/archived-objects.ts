@@ -48,7 +48,17 @@ export class ArchivedObjects {
   constructor(private readonly archive: OpenArchive) {}
 
   /** Returns the type code of each of these raw ids, or 0 for an id that is not archived. */
-  private async typesOf(ids: Buffer): Promise<Uint8Array> {
+  async typesOf(ids: Buffer): Promise<Uint8Array> {
+    return (await this.search(ids)).types;
+  }
+
+  /** Returns live packs that together hold all those of `ids` that are archived. Small packs are preferred. */
+  async packsWith(ids: readonly Oid[]): Promise<PackRecord[]> {
+    return (await this.search(Buffer.from(ids.join(""), "hex"))).holders;
+  }
+
+  private async search(ids: Buffer): Promise<{ types: Uint8Array; holders: PackRecord[] }> {
+    const holders: PackRecord[] = [];
     const width = idBytes(this.archive.format);
     const types = new Uint8Array(ids.length / width);
     const idAt = (nth: number): Buffer => ids.subarray(nth * width, (nth + 1) * width);
@@ -65,9 +75,10 @@ export class ArchivedObjects {
         const found = await index.typesOf(Buffer.concat(unknown.map(idAt)));
         unknown.forEach((nth, asked) => (types[nth] = found[asked]!));
       }
+      if (unknown.some((nth) => types[nth] !== 0)) holders.push(pack);
       unknown = unknown.filter((nth) => types[nth] === 0);
     }
-    return types;
+    return { types, holders };
   }
 
   /** Returns the links out of a pack whose objects the archive lacks, or holds with another type. */

@@ -10,6 +10,8 @@ export interface ChainEntry {
   number: number;
   /** Undefined if the log entry cannot be read, or its hash is not the one that the next entry records. */
   entry?: LogEntry;
+  /** The SHA-256 of its file, if there is an `entry`. */
+  sha256?: string;
   /** Why `entry` is undefined. */
   error?: PackvaultError;
   /** What the entry changed. For a lost entry it comes from a later repair, if one has recorded it. */
@@ -46,7 +48,7 @@ export async function* readChain(
     const rest = { sha256, rebuilt };
     const error = stored ? undefined : reading.error;
     yield entry
-      ? { number, entry, change: entry, rest }
+      ? { number, entry, sha256: stored!.sha256, change: entry, rest }
       : {
           number,
           error: error ?? damaged(`${entryKey(number)} is not the entry that the next one follows`),

@@ -3,12 +3,12 @@
  * meets an id under a new name. The logs outrank it, so a reader checks what it finds, and a lost file is written again.
  */
 import type { Profile } from "../../archive/log/format.ts";
-import { archiveKey, idsFolder, isArchiveKey } from "../../archive/log/location.ts";
+import { archiveKey, idFileKey, isArchiveKey } from "../../archive/log/location.ts";
 import { hasCode, messageOf } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { Store } from "../../store/store.ts";
-import { idOnHost, parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
+import { parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
 import type { Job } from "../messages/job.ts";
 
 /** Returns the key of the archive that the index gives for a profile's id. */
@@ -57,8 +57,8 @@ export async function rebuildIndex(
   });
 }
 
-function indexKey(profile: Profile): string {
-  return `${idsFolder}/${idOnHost(profile)}.json`;
+function indexKey({ url, id }: Profile): string {
+  return idFileKey(url, id!);
 }
 
 /** A policy may allow only the archives' own prefixes, and that must not stop a backup. */

@@ -1,0 +1,189 @@
+/**
+ * The `copy` operation: brings an archive's copy in another store up to date. The copy is an ordinary archive with a log
+ * of its own, so nothing that expires or is deleted in the original changes it. copy/follow.ts does the sending.
+ */
+import { hasCode, messageOf, PackvaultError } from "../base/errors.ts";
+import { allFinished } from "../base/parallel.ts";
+import { count, printable } from "../base/text.ts";
+import type { Store } from "../store/store.ts";
+import { compactAfterFetch } from "./compact.ts";
+import { type CopyContext, DamagedCopy, onCopy } from "./copy/context.ts";
+import { FileSender } from "./copy/file-sender.ts";
+import { Follower } from "./copy/follow.ts";
+import { countAwaitedLfs } from "./copy/lfs.ts";
+import { assertApart, assertIsCopyOf } from "./copy/lineage.ts";
+import { copyNameFile } from "./copy/names.ts";
+import { lastSnapshotEntry } from "./log/copied.ts";
+import { isForgotten } from "./log/expiry.ts";
+import { entryInStatus } from "./log/log-end.ts";
+import { StatusFile } from "./log/status-file.ts";
+import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
+import type { CommonOptions } from "./open/options.ts";
+import { damageSeen, saveStatus } from "./open/status.ts";
+import { ArchivedObjects } from "./packs/archived-objects.ts";
+
+export interface CopyOptions extends CommonOptions {
+  /** The root of the store that holds the copies. */
+  to: Store;
+}
+
+export interface CopyResult {
+  repository: string;
+  /** The directories or S3 URLs of the archive and of its copy. */
+  location: string;
+  destination: string;
+  /** `partial` means that the deadline was reached, and the next copy continues. */
+  status: "copied" | "unchanged" | "partial";
+  /** How many snapshots this run copied. */
+  snapshots: number;
+  /** The packs, their indexes and the LFS objects that this run stored. */
+  sent: { files: number; bytes: number };
+}
+
+const maxRaces = 10;
+
+/** Copies what is new at `key`, which is any key that `listArchives` gives. It deletes nothing in either store. */
+export function copyArchive(key: string, { to, ...options }: CopyOptions): Promise<CopyResult> {
+  return withOpenArchive({ key }, options, (original) =>
+    withOpenArchive({ key }, { ...options, store: to }, async (copy) => {
+      await assertApart(options.store, to);
+      return new Copier(original, copy).run();
+    }),
+  );
+}
+
+/** One copy of one archive. */
+class Copier {
+  private readonly context: CopyContext;
+  private readonly follower: Follower;
+  private readonly originalStatus: StatusFile;
+  private readonly copyStatus: StatusFile;
+
+  constructor(
+    private readonly original: OpenArchive,
+    private readonly copy: OpenArchive,
+  ) {
+    const [inOriginal, inCopy] = [new ArchivedObjects(original), new ArchivedObjects(copy)];
+    this.context = { original, copy, inOriginal, inCopy, sender: new FileSender(original, copy) };
+    this.follower = new Follower(this.context);
+    this.originalStatus = new StatusFile(original.store);
+    this.copyStatus = new StatusFile(copy.store);
+  }
+
+  async run(): Promise<CopyResult> {
+    const { original, copy, follower } = this;
+    const { sent } = this.context.sender;
+    await allFinished([load(original, this.originalStatus), onCopy(copy, load(copy, this.copyStatus))]);
+    const before = copy.state;
+    const isWhole = await this.follow().catch((error: unknown) => this.fail(error, before.entry));
+    const hasGrown = before.entry > 0 && copy.state.packs.length > before.packs.length;
+    await this.publish(hasGrown && isWhole);
+    const hasProgress = copy.state.entry > before.entry || sent.files > 0;
+    if (!isWhole && !hasProgress) {
+      throw new PackvaultError("no-progress", "the time limit was reached before anything was copied", {
+        remedy: "Raise the time limit, or run packvault copy without one.",
+      });
+    }
+    const isRenamed = isWhole && (await copyNameFile(original.options.store, copy.options.store, copy.key));
+    if (isWhole) await this.noteComplete();
+    return {
+      ...original.located,
+      destination: copy.store.location,
+      status: !isWhole ? "partial" : hasProgress || isRenamed ? "copied" : "unchanged",
+      snapshots: follower.snapshots,
+      sent,
+    };
+  }
+
+  /** Copies until the copy has all that the original's state has. Returns false if the deadline came first. */
+  private async follow(): Promise<boolean> {
+    const { original, copy } = this;
+    for (let races = 0; ; races++) {
+      try {
+        if (original.state.entry > 0 || copy.state.entry > 0) await this.attempt();
+        return true;
+      } catch (error) {
+        if (original.budget.isTimeUp(error) || copy.budget.isTimeUp(error)) return false;
+        // What looks like damage may be a pack that another run has retired, and a sweep deleted.
+        const raced = hasCode(error, "conflict") || error instanceof DamagedCopy ? copy : original;
+        if (races === maxRaces) throw error;
+        await raced.recoverFromRace(error, races);
+      }
+    }
+  }
+
+  private async attempt(): Promise<void> {
+    const { original, copy } = this;
+    await assertIsCopyOf(original, copy);
+    if (copy.state.entry === 0) {
+      if (lastSnapshotEntry(original.state) === 0 || isForgotten(original.state)) return;
+      const { repository } = original.state;
+      await this.copyStatus.update(() => ({ repository, awaitsFirstEntry: true }));
+    }
+    await this.follower.run();
+  }
+
+  /** Publishes what was committed before a failure, notes any damage for `status`, and throws the failure. */
+  private async fail(error: unknown, entryBefore: number): Promise<never> {
+    const { original, copy } = this;
+    const isInCopy = error instanceof DamagedCopy;
+    const damaged = isInCopy ? copy : original;
+    // If these fail too, the first error is still the one to report.
+    if (copy.state.entry > entryBefore && !isInCopy) await this.publish(false).catch(() => undefined);
+    if (hasCode(error, "damaged"))
+      await saveStatus(damaged, undefined, (status) => damageSeen(damaged, status)).catch(() => undefined);
+    throw error;
+  }
+
+  /** Writes the copy's derived files and status, where they are behind. With `compacts`, small packs are merged first. */
+  private async publish(compacts: boolean): Promise<void> {
+    const { original, copy, inCopy } = this.context;
+    if (copy.state.entry === 0) return;
+    if (compacts) await onCopy(copy, compactAfterFetch(copy, inCopy, { mayDelete: false }));
+    if (compacts)
+      await onCopy(
+        copy,
+        copy.retrying(() => inCopy.saveIndexCache()),
+      );
+    await onCopy(copy, copy.publish());
+    const [from, held] = await Promise.all([this.originalStatus.read(), this.copyStatus.read()]);
+    // The copy matches the source as the original did, unless the original has snapshots that it lacks.
+    const lastSeen = Math.max(
+      lastSnapshotEntry(original.state),
+      from.summary?.snapshotEntry ?? from.summary?.snapshot ?? 0,
+    );
+    const lastMatchAt = (copy.state.copied?.entry ?? 0) >= lastSeen ? from.lastMatchAt : held.lastMatchAt;
+    if (held.summary?.entry === copy.state.entry && held.lastMatchAt === lastMatchAt) return;
+    const pointersScanned = held.summary ? held.pointersScanned : from.pointersScanned === true || undefined;
+    await saveStatus(copy, this.copyStatus, () => ({ lastMatchAt, pointersScanned }));
+  }
+
+  /** Notes in the original's status how far the copy is complete. The original may be read-only, so this may fail. */
+  private async noteComplete(): Promise<void> {
+    const { original, copy, originalStatus } = this;
+    const awaited = countAwaitedLfs(this.context);
+    if (awaited > 0) {
+      return copy.warn(
+        `A sweep of the copy may still delete ${count(awaited, "LFS object")}. A copy after the grace period stores that for good`,
+      );
+    }
+    const { entry } = original.state;
+    const { location } = copy.options.store;
+    const { replica, repository } = await originalStatus.read();
+    if (entry === 0 || (replica?.location === location && replica.entry === entry)) return;
+    const note = { location, entry, at: original.now().toISOString() };
+    await originalStatus
+      .update(() => ({ repository: repository || original.state.repository, replica: note }))
+      .catch((error: unknown) => {
+        if (!hasCode(error, "store", "disk-full", "conflict")) throw error;
+        const message = `The copy is not noted in ${printable(original.store.location)}: ${messageOf(error)}`;
+        original.report({ kind: "detail", message });
+      });
+  }
+}
+
+/** Loads an archive that need not exist. Fails if its status knows of a log entry that is gone. */
+async function load(archive: OpenArchive, file: StatusFile): Promise<void> {
+  const [, status] = await allFinished([archive.load(), file.read()]);
+  await archive.assertReaches(entryInStatus(status));
+}
