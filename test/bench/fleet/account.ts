@@ -11,6 +11,8 @@ export interface Invocation {
   setupSeconds: number;
   /** Counts a job's steps as used, and returns its effort at this function's speed. */
   perform(recipe: Recipe): { whole: Effort; toCommit: Effort };
+  /** Returns how many seconds a job's steps take on average, and counts nothing. */
+  estimate(recipe: Recipe): number;
   /** Ends the invocation this long from now. */
   endAfter(seconds: number, then?: () => void): void;
 }
@@ -80,6 +82,7 @@ export class Account {
     return {
       setupSeconds: (isCold ? sandboxSeconds : 0) + (setup ? secondsOf(this.perform(name, setup).whole) : 0),
       perform: (recipe) => this.perform(name, recipe),
+      estimate: (recipe) => this.estimate(name, recipe),
       endAfter: (seconds, then) => {
         usage.seconds += seconds;
         clock.after(seconds, () => {
@@ -99,9 +102,21 @@ export class Account {
     this.clock.after(backoff, () => this.invokeAsync(name, readsSecret, run, Math.min(2 * backoff, 300)));
   }
 
+  private slowdownOf(name: FunctionName) {
+    return Math.max(1, this.assumptions.lambda.memoryMBPerCpu / this.stack.functions[name].memoryMB);
+  }
+
+  private estimate(name: FunctionName, recipe: Recipe) {
+    const secondsFor = ({ cpu, wait }: Effort) => cpu * this.slowdownOf(name) + wait;
+    return Object.entries(recipe).reduce(
+      (sum, [step, count]) => sum + count * secondsFor(this.efforts[step].whole),
+      0,
+    );
+  }
+
   private perform(name: FunctionName, recipe: Recipe) {
-    const { network, lambda } = this.assumptions;
-    const slowdown = Math.max(1, lambda.memoryMBPerCpu / this.stack.functions[name].memoryMB);
+    const { network } = this.assumptions;
+    const slowdown = this.slowdownOf(name);
     const luck = logNormal(this.random, network.sigma) / Math.exp(network.sigma ** 2 / 2);
     const { steps } = this.usage[name];
     const [whole, toCommit] = [

@@ -36,6 +36,17 @@ export const assumptions = {
     large: { share: 0.005, minBytes: 1e6, maxBytes: 100e6 },
   },
 
+  upkeep: {
+    /** Whether the maintain function's timer runs. Without it, the model shows what upkeep costs the pushes. */
+    isOn: true,
+    /** Whether the archives start with no verification, as after an import, so that all are due at once. */
+    isAllDue: false,
+    /** What a verification reads again after each deadline: the part of a pack that it had not finished. */
+    rereadBytes: 2e9,
+    /** How many of an archive's packs are large enough for the storage class. */
+    largePacks: 4,
+  },
+
   /** What loopback lacks. */
   network: {
     storeReadSeconds: 0.025,

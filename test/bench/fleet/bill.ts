@@ -26,20 +26,20 @@ export const prices = {
   timerEvent: 1e-6,
 };
 
-const monthDays = 30;
-const gb = 2 ** 30;
+export const monthDays = 30;
+export const gb = 2 ** 30;
 const freeScratchMB = 512;
 /** What CloudWatch adds to each log event. */
 const logLineBytes = 26;
 
 /** Returns the price of a second of a function. */
-function secondOf({ memoryMB, scratchMB }) {
+export function secondOf({ memoryMB, scratchMB }) {
   return (
     (memoryMB * prices.gbSecond + Math.max(0, scratchMB - freeScratchMB) * prices.scratchGbSecond) / 1024
   );
 }
 
-const requestsOf = ({ reads, writes }) => reads * prices.read + writes * prices.write;
+export const requestsOf = ({ reads, writes }) => reads * prices.read + writes * prices.write;
 
 /** Returns the dollars of each item. Old versions and logs are priced as they stand once they have begun to expire. */
 export function billOf(
@@ -70,7 +70,7 @@ export function billOf(
   const grownGb = kept(all.addedBytes - all.mergedBytes, fleet.ageDays);
   const logBytes =
     all.logBytes + all.logLines * logLineBytes + invocationsOf(...names) * lambda.logBytesPerInvocation;
-  const polls = (2 * lambda.firstPollers * monthDays * day) / lambda.longPollSeconds;
+  const polls = (3 * lambda.firstPollers * monthDays * day) / lambda.longPollSeconds;
   const hoursSent = (metric) =>
     new Set(
       Object.keys(hoursOf).flatMap((step) =>
@@ -84,10 +84,10 @@ export function billOf(
     "Lambda: push": lambdaOf("push"),
     "Lambda: archive": lambdaOf("archive"),
     "Lambda: schedule": lambdaOf("schedule"),
-    "Lambda: maintain (verification, sweeps)": lambdaOf("maintain"),
+    "Lambda: maintain and upkeep": lambdaOf("maintain") + lambdaOf("upkeep"),
     "S3 requests: pushes": requestsOf(workOf("push")),
     "S3 requests: checks and passes": requestsOf(workOf("archive", "schedule")),
-    "S3 requests: verification, sweeps": requestsOf(workOf("maintain")),
+    "S3 requests: upkeep": requestsOf(workOf("maintain", "upkeep")),
     "S3 storage: archives": (importedBytes / gb + grownGb) * prices.storedGb,
     "S3 storage: overwritten files": kept(all.replacedBytes, stack.oldVersionDays) * prices.storedGb,
     "S3 storage: retired packs": kept(all.mergedBytes, stack.oldVersionDays) * prices.storedGb,

@@ -39,6 +39,10 @@ const isBefore = (a, b) => a.rank < b.rank || (a.rank === b.rank && a.serial < b
 export const hour = 3600;
 export const day = 24 * hour;
 
+/** Moves the model's times off zero, which the product takes for no time at all. */
+const epochMs = Date.UTC(2026, 0);
+export const msOf = (seconds: number) => epochMs + seconds * 1000;
+
 export class Clock {
   now = 0;
   private readonly events = new Heap<() => void>();

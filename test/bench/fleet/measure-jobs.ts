@@ -1,6 +1,5 @@
 /** Measures each kind of job that the model of the fleet needs, with the built functions. */
 import { randomUUID } from "node:crypto";
-import { setTimeout as sleep } from "node:timers/promises";
 import { archiveKey } from "../../../lib/archive/log/location.ts";
 import { hourMs } from "../../../lib/base/quantities.ts";
 import { pushDelivery } from "../../fleet/support/deliveries.ts";
@@ -58,16 +57,12 @@ async function meanOf(times: number, measure: (nth: number) => Promise<Measured>
   return combined(all.map((each) => [each, 1 / times]));
 }
 
-/** Starts a maintain function that verifies at every invocation, and runs it once. Returns its next invocation. */
-async function warmVerifier(rig: Rig, { functions }: Stack, prefix: string) {
-  const maintain = rig.start("maintain", prefix, functions.maintain.memoryMB, {
-    PACKVAULT_VERIFY_EVERY: "1s",
-  });
-  await maintain({}, '"verified":1');
-  return async () => {
-    await sleep(1000);
-    return maintain({}, '"verified":1');
-  };
+/** Starts an upkeep function that verifies at every job, and gives it one. Returns its next invocation. */
+async function warmVerifier(rig: Rig, { functions }: Stack, prefix: string, repository: string) {
+  const upkeep = rig.start("upkeep", prefix, functions.upkeep.memoryMB, { PACKVAULT_VERIFY_EVERY: "0" });
+  const verify = () => upkeep(batchOf({ archive: archiveKey(repository) }), '"Verified":1');
+  await verify();
+  return verify;
 }
 
 /** Imports and verifies the sample, and then pushes to it through the webhook. */
@@ -85,7 +80,7 @@ async function measureSample(rig: Rig, stack: Stack, prefix: string, dir: string
 
   jobs.coldAbsentWiki = await archive(absentWiki, "");
   jobs.import = await archive(batchOf({ repository }), '"Archived":1');
-  jobs.verify = await (await warmVerifier(rig, stack, prefix))();
+  jobs.verify = await (await warmVerifier(rig, stack, prefix, repository))();
 
   const random = new Random(1);
   const main = source.git("symbolic-ref", "HEAD");
@@ -139,18 +134,22 @@ async function measureSmall(rig: Rig, stack: Stack, prefix: string): Promise<Mea
   const archive = rig.start("archive", prefix, stack.functions.archive.memoryMB);
   const maintain = rig.start("maintain", prefix, stack.functions.maintain.memoryMB);
   const jobs: MeasuredJobs = {};
-  jobs.coldEmptyLap = await maintain({}, '"archives":0');
-  jobs.emptyLap = await maintain({}, '"archives":0');
+  jobs.coldTimer = await maintain({}, '"archives":0');
+  jobs.timer = await maintain({}, '"archives":0');
 
   const source = rig.forge.create("acme/small", { pushes: [] });
   const repository = source.url;
   await archive(batchOf({ repository }), '"Archived":1');
-  await maintain({}, '"verified":1');
-  // Without its record of the last sweep, the function sweeps again.
-  const sweep = () => rig.put(`${prefix}/_maintain.json`, {}).then(() => maintain({}, '"verified":0'));
-  jobs.sweepLap = await sweep();
-  jobs.idleLap = await maintain({}, '"verified":0');
-  const verify = await warmVerifier(rig, stack, prefix);
+  const verify = await warmVerifier(rig, stack, prefix, repository);
+  const upkeep = rig.start("upkeep", prefix, stack.functions.upkeep.memoryMB);
+  // Without its record of the last sweep, a job sweeps again.
+  const sweep = async () => {
+    const key = `${prefix}/${archiveKey(repository)}/status.json`;
+    await rig.put(key, { ...(await rig.get(key)), upkeep: undefined });
+    return upkeep(batchOf({ archive: archiveKey(repository) }), "");
+  };
+  await sweep();
+  jobs.sweep = await sweep();
   jobs.verifySmall = await verify();
 
   // New branches at an archived commit lengthen the log, and add no pack.

@@ -4,6 +4,7 @@ import { billOf, importCostOf } from "./bill.ts";
 import { measureJobs } from "./measure-jobs.ts";
 import { delaysOf, simulateDays, simulateImport } from "./simulate.ts";
 import { readStack } from "./stack.ts";
+import { classCostsOf } from "./storage-classes.ts";
 import { effortOf, type Steps, stepsOf } from "./steps.ts";
 
 export const targetSeconds = 10;
@@ -27,7 +28,9 @@ function runScenarios(steps: Steps) {
     return {
       delays: delaysOf(outcome.pushes, targetSeconds),
       bill: billOf(scenario, steps, outcome),
-      verified: outcome.usage.maintain.steps.verify / outcome.sources.filter(({ bytes }) => bytes > 0).length,
+      oldestSeconds: outcome.oldestSeconds,
+      heldBatches: outcome.usage.push.throttles,
+      classCosts: (everyDays) => classCostsOf(scenario, steps, outcome.sources, everyDays),
       importCost: importCostOf(scenario, steps, outcome),
     };
   };
@@ -38,6 +41,9 @@ function runScenarios(steps: Steps) {
     fleet: { repositories: 2000, medianBytes: 145e6, meanBytes: 145e6 },
     workload: { pushesPerDay: 2000, bursts: { ...bursts, perDay: 4 }, bots: { ...bots, perDay: 1 } },
   });
+  const fiveTerabytes = (changes = {}, parameters = {}) =>
+    run({ fleet: { medianBytes: 62.5e6, meanBytes: 500e6, maxBytes: 50e9 }, ...changes }, parameters);
+  const large = fiveTerabytes();
   const first = simulateImport({ stack: readStack(), assumptions }, steps, seed);
   const toArchives = first.pushes.filter(({ foundArchive }) => foundArchive);
 
@@ -54,7 +60,23 @@ function runScenarios(steps: Steps) {
       ).delays,
     },
     importSeconds: first.seconds,
-    fleets: { "10,000 repositories": usual, "2,000 like redis": likeRedis },
+    fleets: { "10,000 repositories": usual, "10,000 with 5 TB": large, "2,000 like redis": likeRedis },
+    upkeep: {
+      "No upkeep, for comparison": fiveTerabytes({ upkeep: { isOn: false } }),
+      "The defaults": large,
+      "All due at once": fiveTerabytes({ upkeep: { isAllDue: true } }),
+      "Twice the CPU time and latencies": fiveTerabytes(twiceAsSlow()),
+      "UpkeepConcurrency=3": fiveTerabytes({}, { UpkeepConcurrency: 3 }),
+      "UpkeepConcurrency=2": fiveTerabytes({}, { UpkeepConcurrency: 2 }),
+      "All due at once, UpkeepConcurrency=2": fiveTerabytes(
+        { upkeep: { isAllDue: true } },
+        { UpkeepConcurrency: 2 },
+      ),
+      "A quota of 1,000": fiveTerabytes({ lambda: { quota: 1000 } }),
+    },
+    classCosts: Object.fromEntries(
+      [7, 30, 90, 365].map((everyDays) => [everyDays, large.classCosts(everyDays)]),
+    ),
   };
 }
 

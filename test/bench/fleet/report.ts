@@ -1,7 +1,7 @@
 /** Formats the results of the fleet suite. */
 import { table, time, whole } from "../table.ts";
 import { secondsOf } from "./account.ts";
-import { hour } from "./clock.ts";
+import { day, hour } from "./clock.ts";
 import { targetSeconds } from "./model.ts";
 
 const jobLabels = {
@@ -15,6 +15,7 @@ const jobLabels = {
   absentWiki: "A check of an absent wiki",
   import: "A first archive",
   verify: "A verification",
+  sweep: "A sweep that finds nothing",
 };
 
 const dollars = (amount: number) => `$${amount.toFixed(2)}`;
@@ -26,7 +27,7 @@ function delay(seconds: number) {
   return seconds >= 100 ? `${whole(seconds / 60)} min` : `${seconds.toFixed(1)} s`;
 }
 
-export function fleetTables({ jobs, delays, importSeconds, fleets }) {
+export function fleetTables({ jobs, delays, importSeconds, fleets, upkeep, classCosts }) {
   const jobRows = Object.entries(jobLabels).map(([name, label]) => {
     const { cpuSeconds, reads, writes, onLambda } = jobs[name];
     return [label, time(cpuSeconds), whole(reads), whole(writes), time(secondsOf(onLambda))];
@@ -62,7 +63,43 @@ export function fleetTables({ jobs, delays, importSeconds, fleets }) {
       ...items.map((item) => billRow(item, ({ bill }) => bill[item])),
       billRow("**A month**", ({ bill }) => Object.values(bill).reduce((sum, amount) => sum + amount)),
       billRow("The first import, once", ({ importCost }) => importCost),
-      ["Archives verified in a week", ...Object.values(fleets).map(({ verified }) => percent(verified, 0))],
+    ),
+    upkeepTable(upkeep),
+    ...classTables(classCosts),
+  ];
+}
+
+function upkeepTable(scenarios) {
+  const rows = Object.entries(scenarios).map(([label, { oldestSeconds, delays, heldBatches }]) => [
+    label,
+    label.startsWith("No upkeep")
+      ? ""
+      : oldestSeconds === Infinity
+        ? "over a week"
+        : `${(oldestSeconds / day).toFixed(2)} days`,
+    ...[percent(delays.inTime), delay(delays.p99), whole(delays.throttled), whole(heldBatches)],
+  ]);
+  const heads = ["Oldest verification", `Pushes within ${targetSeconds} s`, "99th percentile"];
+  return table(
+    "A week of upkeep for 5 TB",
+    ["", ...heads, "Deliveries refused", "Batches held back"],
+    ...rows,
+  );
+}
+
+function classTables(byDays) {
+  const total = (costs) => dollars(Object.values(costs).reduce((sum, amount) => sum + amount));
+  const weekly = Object.entries(byDays[7]);
+  return [
+    table(
+      "A month of storing 5 TB, and verifying it weekly",
+      ["", "Storage", "Retrieval", "Requests", "Lambda", "In all"],
+      ...weekly.map(([name, costs]) => [name, ...Object.values(costs).map(dollars), total(costs)]),
+    ),
+    table(
+      "The same in all, by verifyEvery",
+      ["", ...Object.keys(byDays).map((days) => `${days}d`)],
+      ...weekly.map(([name]) => [name, ...Object.values(byDays).map((costs) => total(costs[name]))]),
     ),
   ];
 }

@@ -1,7 +1,7 @@
 /** Runs the built functions between a forge, MinIO and a stand-in for the rest of AWS, and traces their requests. */
 import { type ChildProcess, fork } from "node:child_process";
 import { setTimeout as sleep } from "node:timers/promises";
-import { PutObjectCommand, S3Client } from "@aws-sdk/client-s3";
+import { GetObjectCommand, PutObjectCommand, S3Client } from "@aws-sdk/client-s3";
 import { clientSettings } from "../../../infra/local/emulator.ts";
 import { startMinio } from "../../../infra/local/minio.ts";
 import { probeKey } from "../../../lib/store/keys.ts";
@@ -75,6 +75,7 @@ export async function startRig() {
     AWS_ENDPOINT_URL_S3: storeProxy.endpoint,
     PACKVAULT_SOURCES: `${forge.origin}/acme`,
     PACKVAULT_QUEUE_URL: queueUrl("jobs"),
+    PACKVAULT_UPKEEP_QUEUE_URL: queueUrl("upkeep"),
     PACKVAULT_ALARM_TOPIC: aws.topic,
     PACKVAULT_TOKEN: aws.putSecret(auth.password),
     PACKVAULT_WEBHOOK_SECRET: aws.putSecret(webhookSecret),
@@ -83,7 +84,7 @@ export async function startRig() {
 
   /** Starts a function's environment on the store under `prefix`. Returns a function that measures one invocation. */
   function start(name: string, prefix: string, memoryMB: number, settings = {}) {
-    const bundle = `dist/functions/${name === "push" ? "archive" : name}/index.mjs`;
+    const bundle = `dist/functions/${{ push: "archive", upkeep: "maintain" }[name] ?? name}/index.mjs`;
     const env = {
       ...shared,
       ...((name === "push" || name === "webhook") && pushQueue),
@@ -117,6 +118,11 @@ export async function startRig() {
     aws,
     forge,
     start,
+    /** Reads a JSON file from the store, past the trace. */
+    get: async (Key: string) =>
+      JSON.parse(
+        await (await s3.send(new GetObjectCommand({ Bucket: "fleet", Key }))).Body.transformToString(),
+      ),
     /** Writes a JSON file to the store, past the trace. */
     put: (Key: string, json: object) =>
       s3.send(new PutObjectCommand({ Bucket: "fleet", Key, Body: JSON.stringify(json) })),

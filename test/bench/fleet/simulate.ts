@@ -5,7 +5,8 @@ import type { Assumptions } from "./assumptions.ts";
 import { Clock, day, hour } from "./clock.ts";
 import type { Stack } from "./stack.ts";
 import type { Steps } from "./steps.ts";
-import { Maintenance, Schedule } from "./timers.ts";
+import { Schedule } from "./timers.ts";
+import { Upkeep } from "./upkeep.ts";
 import { Workers } from "./workers.ts";
 import { drawPushes, drawSources } from "./workload.ts";
 
@@ -29,13 +30,17 @@ function start({ stack, assumptions }: Scenario, steps: Steps, seed: number, day
   const account = new Account(clock, stack, steps, assumptions, new Random(~seed));
   const workers = new Workers(clock, account, stack, assumptions);
   const schedule = new Schedule(clock, workers, stack, sources);
-  const maintenance = new Maintenance(clock, stack, sources, assumptions);
+  const upkeep = new Upkeep(clock, account, stack, sources, assumptions);
 
   const timer = (period, name, readsSecret, run) =>
-    clock.every(period, (deployedAt - startAt) % period, () => account.invokeAsync(name, readsSecret, run));
+    clock.every(period, (deployedAt + day - clock.now) % period, () =>
+      account.invokeAsync(name, readsSecret, run),
+    );
   timer(stack.passSeconds, "schedule", true, (invocation) => schedule.runPass(invocation));
   timer(stack.dueSeconds, "schedule", false, (invocation) => schedule.queueDue(invocation));
-  timer(stack.maintainSeconds, "maintain", false, (invocation) => maintenance.run(invocation));
+  const startUpkeep = () =>
+    assumptions.upkeep.isOn &&
+    timer(stack.maintainSeconds, "maintain", false, (invocation) => upkeep.runTimer(invocation));
 
   let delivered = 0;
   const runUntil = (time) => {
@@ -52,12 +57,12 @@ function start({ stack, assumptions }: Scenario, steps: Steps, seed: number, day
       runUntil(clock.now + hour);
     return counted;
   };
-  return { random, sources, pushes, clock, account, workers, runUntil, settle };
+  return { random, sources, pushes, clock, account, workers, upkeep, startUpkeep, runUntil, settle };
 }
 
 /** Runs an imported fleet for a day to warm up, and returns the pushes and the usage of the `days` that follow. */
 export function simulateDays(scenario: Scenario, steps: Steps, seed: number, days: number) {
-  const { random, sources, pushes, account, workers, runUntil, settle } = start(
+  const { random, sources, pushes, account, workers, upkeep, startUpkeep, runUntil, settle } = start(
     scenario,
     steps,
     seed,
@@ -65,14 +70,17 @@ export function simulateDays(scenario: Scenario, steps: Steps, seed: number, day
     0,
   );
   const { stack } = scenario;
+  const { isAllDue } = scenario.assumptions.upkeep;
   for (const source of sources) {
     source.isImported = source.bytes > 0;
     source.storedMark = source.isWiki ? undefined : 0;
     source.comparedAt = -random.next() * (stack.staleAfterSeconds - stack.passSeconds);
-    source.verifiedAt = -random.next() * stack.verifyEverySeconds;
+    if (source.isImported && !isAllDue) upkeep.settle(source);
   }
-  const batchesSoFar = () => workers.bulkQueue.batches + workers.pushQueue.batches;
+  if (!isAllDue) startUpkeep();
+  const batchesSoFar = () => workers.bulkQueue.batches + workers.pushQueue.batches + upkeep.queue.batches;
   runUntil(day);
+  if (isAllDue) startUpkeep();
   account.resetUsage();
   const earlierBatches = batchesSoFar();
   runUntil((days + 1) * day);
@@ -80,12 +88,26 @@ export function simulateDays(scenario: Scenario, steps: Steps, seed: number, day
   const batches = batchesSoFar() - earlierBatches;
   account.resetUsage();
   const counted = pushes.filter(({ at }) => at >= day && at < (days + 1) * day);
-  return { days, sources, usage, hoursOf, batches, pushes: settle(counted) };
+  // Archives that had no verification have waited since upkeep began.
+  const unverified = sources.some(({ isImported, verifiedAt }) => isImported && verifiedAt === -Infinity);
+  const oldestSeconds = unverified
+    ? Infinity
+    : isAllDue
+      ? upkeep.firstVerifiedAt - day
+      : upkeep.oldestSeconds;
+  return { days, sources, usage, hoursOf, batches, oldestSeconds, pushes: settle(counted) };
 }
 
 /** Deploys with an empty bucket, and returns the pushes that are made until the last repository is imported. */
 export function simulateImport(scenario: Scenario, steps: Steps, seed: number) {
-  const { sources, pushes, clock, workers, runUntil, settle } = start(scenario, steps, seed, 2, deployedAt);
+  const { sources, pushes, clock, workers, startUpkeep, runUntil, settle } = start(
+    scenario,
+    steps,
+    seed,
+    2,
+    deployedAt,
+  );
+  startUpkeep();
   while (sources.some(({ bytes, isImported }) => bytes > 0 && !isImported)) runUntil(clock.now + hour / 6);
   const { importedAt } = workers;
   return { seconds: importedAt - deployedAt, pushes: settle(pushes.filter(({ at }) => at < importedAt)) };

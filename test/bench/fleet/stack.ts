@@ -7,7 +7,7 @@ import { metricUnits } from "../../../lib/fleet/health/monitor.ts";
 import { briefLimits, briefRunMs, maxBriefTries } from "../../../lib/fleet/jobs/brief.ts";
 
 export type Stack = ReturnType<typeof readStack>;
-export type FunctionName = "webhook" | "push" | "archive" | "schedule" | "maintain";
+export type FunctionName = "webhook" | "push" | "archive" | "schedule" | "maintain" | "upkeep";
 
 /** Reads the stack as `sam deploy` would make it with these parameters. */
 export function readStack(overrides: Record<string, number | string> = {}) {
@@ -47,9 +47,11 @@ export function readStack(overrides: Record<string, number | string> = {}) {
       archive: functionOf("ArchiveFunction"),
       schedule: functionOf("ScheduleFunction"),
       maintain: functionOf("MaintainFunction"),
+      upkeep: functionOf("UpkeepFunction"),
     },
     pushQueue: queueOf("PushFunction"),
     bulkQueue: queueOf("ArchiveFunction"),
+    upkeepQueue: queueOf("UpkeepFunction"),
     brief: {
       seconds: briefRunMs / 1000,
       bytes: briefLimits(undefined, 1).maxPackBytes,

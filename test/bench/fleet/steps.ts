@@ -31,7 +31,7 @@ function only(amounts: Partial<Work>, metrics: string[] = []): Measured {
 
 export function stepsOf(jobs: MeasuredJobs, sampleBytes: number) {
   const { burst, logEntries, archives } = measuredSizes;
-  const { webhook, push, forcePush, rewrite, catchUp, check, markedCheck, absentWiki, due, emptyLap } = jobs;
+  const { webhook, push, forcePush, rewrite, catchUp, check, markedCheck, absentWiki, due, timer } = jobs;
   const coldStart = (cold, warm) => only({ cpuSeconds: extra(cold, warm).toCommit.cpuSeconds });
   const pass = jobs.pass.whole;
   // Reading one archive's status, among many at once. A listing gives 1,000 folders.
@@ -66,12 +66,12 @@ export function stepsOf(jobs: MeasuredJobs, sampleBytes: number) {
     due,
     dueWithJobs: only({ ...jobs.dueWithJobs.whole, queueRequests: 0, replacedBytes: 0 }),
 
-    lap: emptyLap,
-    lapArchive: only(status),
-    sweep: { ...extra(jobs.sweepLap, jobs.idleLap), metrics: ["SweptBytes"] },
-    sweepEntry: extra(jobs.sweepLongLog, jobs.sweepLap, logEntries),
+    timer,
+    timerArchive: only(status),
+    sweep: { ...jobs.sweep, metrics: ["SweptBytes"] },
+    sweepEntry: extra(jobs.sweepLongLog, jobs.sweep, logEntries),
     /** With the sweep that follows it. */
-    verify: { ...extra(jobs.verifySmall, jobs.idleLap), metrics: ["Verified"] },
+    verify: jobs.verifySmall,
     verifyMegabyte: extra(jobs.verify, jobs.verifySmall, sampleBytes / 1e6),
     verifyEntry: extra(jobs.verifyLongLog, jobs.verifySmall, logEntries),
 
@@ -79,7 +79,8 @@ export function stepsOf(jobs: MeasuredJobs, sampleBytes: number) {
     pushStart: coldStart(jobs.coldPush, push),
     archiveStart: coldStart(jobs.coldAbsentWiki, absentWiki),
     scheduleStart: coldStart(jobs.coldDue, due),
-    maintainStart: coldStart(jobs.coldEmptyLap, emptyLap),
+    maintainStart: coldStart(jobs.coldTimer, timer),
+    upkeepStart: coldStart(jobs.coldTimer, timer),
   };
 }
 

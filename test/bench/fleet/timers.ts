@@ -1,15 +1,10 @@
-/** The model's schedule and maintain functions. */
+/** The model's schedule function. */
 import { checkTimeOf } from "../../../lib/fleet/jobs/check-times.ts";
 import { type Invocation, secondsOf } from "./account.ts";
-import type { Assumptions } from "./assumptions.ts";
-import { type Clock, day } from "./clock.ts";
+import { type Clock, msOf } from "./clock.ts";
 import type { Stack } from "./stack.ts";
 import type { Message, Workers } from "./workers.ts";
 import type { Source } from "./workload.ts";
-
-/** Moves the model's times off zero, which the product takes for no time at all. */
-const epochMs = Date.UTC(2026, 0);
-const msOf = (seconds: number) => epochMs + seconds * 1000;
 
 /** Plans and queues the checks. The product's own `checkTimeOf` chooses them. */
 export class Schedule {
@@ -69,48 +64,4 @@ function candidateOf({ key, bytes, isWiki, isImported, mark, storedMark, compare
     : undefined;
   if (!isWiki) return { key, status, mark: mark.toString() };
   return { key, status, parentStatus: { wikiAbsentAt: bytes === 0 ? time : undefined } };
-}
-
-/** Verifies and sweeps the archives in laps, as lib/fleet/jobs/maintain.ts does. */
-export class Maintenance {
-  private next = 0;
-  private sweptAt = -Infinity;
-  private lapSweeps = false;
-
-  constructor(
-    private readonly clock: Clock,
-    private readonly stack: Stack,
-    private readonly sources: Source[],
-    private readonly assumptions: Assumptions,
-  ) {}
-
-  run(invocation: Invocation) {
-    const { clock, stack, sources } = this;
-    const { fleet, workload } = this.assumptions;
-    if (this.next === 0) {
-      this.lapSweeps = clock.now - this.sweptAt >= day;
-      if (this.lapSweeps) this.sweptAt = clock.now;
-    }
-    let seconds = invocation.setupSeconds + secondsOf(invocation.perform({ lap: 1 }).whole);
-    for (; this.next < sources.length && seconds < stack.functions.maintain.workSeconds; this.next++) {
-      const source = sources[this.next];
-      if (!source.isImported) continue;
-      const entries = source.popularity * workload.pushesPerDay * fleet.ageDays;
-      const megabytes = (source.bytes + entries * meanPushBytes(workload)) / 1e6;
-      const isDue = clock.now + seconds - source.verifiedAt >= stack.verifyEverySeconds;
-      const recipe = isDue
-        ? { lapArchive: 1, verify: 1, verifyMegabyte: megabytes, verifyEntry: entries }
-        : this.lapSweeps
-          ? { lapArchive: 1, sweep: 1, sweepEntry: entries }
-          : { lapArchive: 1 };
-      seconds += secondsOf(invocation.perform(recipe).whole);
-      if (isDue) source.verifiedAt = clock.now + seconds;
-    }
-    this.next %= sources.length;
-    invocation.endAfter(seconds);
-  }
-}
-
-function meanPushBytes({ pushBytes, large: { share, minBytes, maxBytes } }: Assumptions["workload"]) {
-  return pushBytes + (share * (maxBytes - minBytes)) / Math.log(maxBytes / minBytes);
 }
