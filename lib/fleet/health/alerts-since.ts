@@ -88,7 +88,8 @@ export function alertsSince(
   return readAlerts(name, store, { sinceMs, untilMs }).catch(() => []);
 }
 
-async function readAlerts(named: ArchiveName, store: Store, span: TimeSpan): Promise<Alert[]> {
+/** Like `alertsSince`, but throws if the log cannot be read. */
+export async function readAlerts(named: ArchiveName, store: Store, span: TimeSpan): Promise<Alert[]> {
   const name = { key: await findArchive(store, named) };
   const archiveStore = store.at(name.key);
   const due = new Set<number>();

@@ -11,6 +11,7 @@ import { type Access, resolveTarget } from "../credentials/target.ts";
 import { discover, type Discovery } from "../discovery/discover.ts";
 import { listBranches } from "../discovery/probe.ts";
 import { type Check, type DoctorResult, failedCheck, runCheck } from "../messages/results.ts";
+import { checkNotices } from "./doctor-notices.ts";
 import { checkStore } from "./doctor-store.ts";
 
 /**
@@ -42,6 +43,7 @@ export async function doctor(given: GivenSettings, access: Access = {}): Promise
         },
     ...specChecks,
     ...(await checkWebhookSecrets(settings)),
+    ...(await checkNotices(settings)),
     ...storeChecks,
     await runCheck("scratch disk", checkScratch),
   );

@@ -3,12 +3,15 @@ import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import { hourMs } from "../../base/quantities.ts";
 import { printable } from "../../base/text.ts";
 import { type Inventory, type InventoryItem, vanishedWarning } from "../discovery/inventory.ts";
+import type { SeenProblem } from "../messages/stored.ts";
 import { healthOf, isExpected, isOverdue } from "./repository-health.ts";
 
 export interface FleetProblem {
   /** An archive's key, or a source spec's URL. With `kind`, it identifies the problem from run to run. */
   subject: string;
   kind: "stale" | "failing" | "vanished";
+  /** The URL of the repository, if the subject is an archive. */
+  repository?: string;
   /** One line. */
   text: string;
   /** For a problem that may clear by itself: how long it must last before it is reported. */
@@ -38,12 +41,33 @@ export function problemsOf({ items, reports }: Inventory, staleAfterMs: number):
   };
 }
 
+export function problemId({ kind, subject }: Pick<SeenProblem, "subject" | "kind">): string {
+  return `${kind} ${subject}`;
+}
+
+/** Pairs each problem with its record, which is new unless `earlier` has one, and says whether to report it now. */
+export function withRecords(
+  problems: FleetProblem[],
+  earlier: SeenProblem[],
+): { problem: FleetProblem; seen: SeenProblem; isDue: boolean }[] {
+  const records = new Map(earlier.map((seen) => [problemId(seen), seen]));
+  const nowMs = Date.now();
+  return problems.map((problem) => {
+    const { subject, kind, waitMs = 0 } = problem;
+    const { sinceMs = nowMs, isSent = false } = records.get(problemId(problem)) ?? {};
+    // A time in the future, from a clock that was ahead, must not delay a notice.
+    const seen = { subject, kind, sinceMs: Math.min(sinceMs, nowMs), isSent };
+    return { problem, seen, isDue: !isSent && nowMs - seen.sinceMs >= waitMs };
+  });
+}
+
 function problemOf(item: InventoryItem, staleAfterMs: number): FleetProblem | undefined {
   const { key, job, status, listing, isStored } = item;
   const problem = (kind: FleetProblem["kind"], words: string, waitMs?: number): FleetProblem => {
-    const text = printable(`${job?.repository ?? (status?.repository || key)} ${words}`);
-    return { subject: key, kind, text, waitMs };
+    const repository = job?.repository ?? (status?.repository || key);
+    return { subject: key, kind, repository, text: printable(`${repository} ${words}`), waitMs };
   };
+  if (listing === "gone" && status?.summary?.forgotten) return undefined;
   if (listing === "gone" && !key.endsWith(".wiki.git") && !status?.summary?.profile?.movedTo)
     return problem("vanished", `has vanished: ${vanishedWarning}`);
   if (listing !== "listed" || !isExpected(item) || (job?.optional && !isStored)) return undefined;

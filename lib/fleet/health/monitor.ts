@@ -1,6 +1,7 @@
 /** The logs and metrics of the Lambda functions. functions/lambda.ts implements `Monitor` for CloudWatch. */
 import { toPackvaultError } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
+import { printable } from "../../base/text.ts";
 
 /** Every metric, with its unit. The alarms and the dashboard in template.yaml use these names. */
 export const metricUnits = {
@@ -62,5 +63,17 @@ export function reportTo(monitor: Monitor, fields: Record<string, unknown> = {})
   return (event) => {
     if (event.kind !== "progress" && event.kind !== "remote")
       monitor.log(levels[event.kind], event.message, fields);
+  };
+}
+
+/** Returns a `Monitor` for a command, which reports what is logged as a warning or an error, and keeps no metrics. */
+export function warningMonitor(report: Report | undefined): Monitor {
+  return {
+    log(level, message, { repository } = {}) {
+      if (level !== "warn" && level !== "error") return;
+      const about = typeof repository === "string" ? `${printable(repository)}: ` : "";
+      report?.({ kind: "warning", message: about + message });
+    },
+    measure: () => undefined,
   };
 }

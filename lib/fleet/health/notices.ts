@@ -3,10 +3,11 @@
  * an alarm that is already ringing for one repository says nothing about the next.
  */
 import * as v from "valibot";
+import { inGroups } from "../../base/groups.ts";
 import { count } from "../../base/text.ts";
 import type { Store } from "../../store/store.ts";
 import { scheduleFileSchema, type SeenProblem, seenProblemSchema } from "../messages/stored.ts";
-import type { FleetProblems } from "./fleet-problems.ts";
+import { type FleetProblem, type FleetProblems, withRecords } from "./fleet-problems.ts";
 import { logError, type Monitor } from "./monitor.ts";
 
 /** Holds the problems seen so far. Losing it only repeats or delays a notice. */
@@ -29,17 +30,12 @@ export async function sendNotices(
     logError(monitor, error);
   };
   const stored = await store.read(scheduleFileKey).catch(fail);
-  const earlier = new Map(parseSeenProblems(stored).map((seen) => [idOf(seen), seen]));
-  const nowMs = Date.now();
-  const current = problems.map(({ subject, kind, text, waitMs = 0 }) => {
-    const { sinceMs = nowMs, isSent = false } = earlier.get(idOf({ subject, kind })) ?? {};
-    // A time in the future, from a clock that was ahead, must not delay a notice.
-    const seen: SeenProblem = { subject, kind, sinceMs: Math.min(sinceMs, nowMs), isSent };
-    return { seen, text, isDue: !isSent && nowMs - seen.sinceMs >= waitMs };
-  });
+  const earlier = parseSeenProblems(stored);
+  const current = withRecords(problems, earlier);
 
   const alreadySent = current.filter(({ seen }) => seen.isSent).length;
-  for (const batch of inBatches(current.filter(({ isDue }) => isDue))) {
+  const due = current.filter(({ isDue }) => isDue);
+  for (const batch of inGroups(due, ({ problem }) => Buffer.byteLength(problem.text) + 1, maxMessageBytes)) {
     try {
       const { publish } = await import("../aws/topic.ts");
       await publish(
@@ -54,14 +50,10 @@ export async function sendNotices(
   }
 
   // An archive whose state is unknown keeps its records, so that its problems are not named again later.
-  const stillUnknown = [...earlier.values()].filter(({ subject }) => unknown.has(subject));
+  const stillUnknown = earlier.filter(({ subject }) => unknown.has(subject));
   const allSeen = [...current.map(({ seen }) => seen), ...stillUnknown];
   const data = Buffer.from(JSON.stringify({ problems: allSeen }));
   if (!stored?.equals(data)) await store.write(scheduleFileKey, data).catch(fail);
-}
-
-function idOf({ kind, subject }: Pick<SeenProblem, "subject" | "kind">): string {
-  return `${kind} ${subject}`;
 }
 
 function parseSeenProblems(data: Buffer | undefined): SeenProblem[] {
@@ -75,23 +67,7 @@ function parseSeenProblems(data: Buffer | undefined): SeenProblem[] {
   }
 }
 
-/** Groups lines so that each group fits in one message. */
-function inBatches<T extends { text: string }>(lines: T[]): T[][] {
-  const batches: T[][] = [];
-  let freeBytes = 0;
-  for (const line of lines) {
-    const bytes = Buffer.byteLength(line.text) + 1;
-    if (bytes > freeBytes) {
-      batches.push([]);
-      freeBytes = maxMessageBytes;
-    }
-    batches.at(-1)!.push(line);
-    freeBytes -= bytes;
-  }
-  return batches;
-}
-
-function noticeText(lines: { text: string }[], alreadySent: number): string {
+function noticeText(lines: { problem: FleetProblem }[], alreadySent: number): string {
   const besides = alreadySent > 0 ? `That is besides ${count(alreadySent, "earlier problem")}. ` : "";
-  return `${lines.map(({ text }) => text).join("\n")}\n\n${besides}Run \`packvault status\` for the whole list.`;
+  return `${lines.map(({ problem }) => problem.text).join("\n")}\n\n${besides}Run \`packvault status\` for the whole list.`;
 }

@@ -1,10 +1,10 @@
 /** The last part of a pass of the schedule: writes the fleet's metrics, and sends notices. */
-import type { Store } from "../../store/store.ts";
-import type { Settings } from "../config/settings.ts";
 import { type Inventory, type InventoryItem, vanishedWarning } from "../discovery/inventory.ts";
 import { problemsOf } from "../health/fleet-problems.ts";
 import type { Monitor } from "../health/monitor.ts";
 import { sendNotices } from "../health/notices.ts";
+import { type NoticeContext, notifyOf } from "../health/notify.ts";
+import { findingsOf } from "../health/notify/problems.ts";
 import { healthOf, isExpected, isOverdue } from "../health/repository-health.ts";
 
 const maxLoggedRepositories = 50;
@@ -12,12 +12,14 @@ const maxLoggedRepositories = 50;
 /** Reports from what earlier runs recorded: the jobs just queued have yet to run. */
 export async function reportHealth(
   inventory: Inventory,
-  { staleAfterMs, alarmTopic }: Settings,
-  store: Store,
-  monitor: Monitor,
+  context: NoticeContext,
+  startedMs: number,
 ): Promise<void> {
+  const { settings, store, monitor } = context;
+  const { staleAfterMs, alarmTopic, notify } = settings;
   measureFleet(inventory.items, staleAfterMs, monitor);
   if (alarmTopic) await sendNotices(problemsOf(inventory, staleAfterMs), store, alarmTopic, monitor);
+  if (notify) await notifyOf(findingsOf(inventory, context, startedMs), context);
 }
 
 function measureFleet(items: InventoryItem[], staleAfterMs: number, monitor: Monitor): void {

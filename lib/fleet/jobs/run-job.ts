@@ -57,7 +57,7 @@ export async function runJob(job: Job, context: JobContext, limits?: BriefLimits
   };
   const { outcome: run, key, alerts, isCompactionDue } = await runTarget(target, settings, options);
   const endedMs = Date.now();
-  await raiseAlerts(alerts, context);
+  await raiseAlerts(alerts, context, key);
   // Without this record, the schedule only checks the repository sooner.
   await recordCheck(store, job, key, run.status).catch((error: unknown) =>
     monitor.log("warn", `this check is not recorded: ${messageOf(error)}`, { repository }),
@@ -113,8 +113,8 @@ function warnOfUnserved({ repository, unservedPushes = [] }: ArchiveResult, moni
   });
 }
 
-export async function raiseAlerts(alerts: Alert[], context: JobContext): Promise<void> {
-  for (const alert of alerts) await raiseAlert(alert, context);
+export async function raiseAlerts(alerts: Alert[], context: JobContext, key?: string): Promise<void> {
+  for (const alert of alerts) await raiseAlert(alert, context, key);
 }
 
 /** Returns a job's URL without credentials, for the log. */

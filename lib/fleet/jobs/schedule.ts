@@ -13,6 +13,7 @@ import { type Discovery, discoverSpec, parallelListings, requireSpecs } from "..
 import { type Inventory, takeInventory } from "../discovery/inventory.ts";
 import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { type Monitor, reportTo } from "../health/monitor.ts";
+import { sendHeartbeat } from "../health/notify/heartbeat.ts";
 import { rebuildIndex } from "../identity/id-index.ts";
 import { withoutMoved } from "../identity/missing.ts";
 import { failureOf, type SourceReport } from "../messages/results.ts";
@@ -74,7 +75,7 @@ export class Scheduler {
     };
   }
 
-  /** Runs the pass. It throws if any source spec failed. */
+  /** Runs the pass. It throws if any source spec failed, and otherwise sends the heartbeat. */
   async run(): Promise<ScheduleResult> {
     const { settings, store, monitor } = this.context;
     requireSpecs(settings);
@@ -86,7 +87,11 @@ export class Scheduler {
         const inventory = await takeInventory(store, discoveries, settings.staleAfterMs, this.statuses);
         reports = inventory.reports;
         await this.queueMissing(inventory);
-        await reportHealth(await withoutMoved(inventory, settings, {}), settings, store, monitor);
+        await reportHealth(
+          await withoutMoved(inventory, settings, {}),
+          { ...this.context, store },
+          this.pass.startedMs,
+        );
       }
     } finally {
       for (const { source, error, warnings = [], repositories } of reports) {
@@ -104,6 +109,7 @@ export class Scheduler {
     const { queued, skipped } = this;
     const planned = this.later.length;
     monitor.log("info", "queued", { jobs: queued, planned, skipped, sources: reports.length });
+    await sendHeartbeat(this.context);
     return { queued, planned, skipped, sources: reports };
   }
 

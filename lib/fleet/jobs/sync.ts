@@ -11,7 +11,7 @@ import { discover, requireSpecs } from "../discovery/discover.ts";
 import { type InventoryItem, takeInventory, vanishedWarning } from "../discovery/inventory.ts";
 import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { isWikiUrl } from "../forges/forge.ts";
-import { publishAlert } from "../health/alerts.ts";
+import { warningMonitor } from "../health/monitor.ts";
 import { isDeletedWiki } from "../health/repository-health.ts";
 import { rebuildIndex } from "../identity/id-index.ts";
 import { followMissing } from "../identity/missing.ts";
@@ -19,6 +19,7 @@ import type { Job } from "../messages/job.ts";
 import { type Alert, failureOf, type SyncOutcome, type SyncResult } from "../messages/results.ts";
 import { ParallelRuns } from "./parallel-runs.ts";
 import { runTarget } from "./run-target.ts";
+import { SyncNotices } from "./sync-notices.ts";
 
 export interface SyncOptions extends Access {
   store: Store;
@@ -32,6 +33,8 @@ export interface SyncOptions extends Access {
 interface SyncedRepository {
   outcome: SyncOutcome;
   alerts: Alert[];
+  /** The key of the archive that the run used. */
+  key?: string;
 }
 
 /** Archives every selected repository. One that fails is reported in the result, and does not stop the others. */
@@ -47,6 +50,8 @@ export async function sync(settings: Settings, options: SyncOptions): Promise<Sy
 async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncResult> {
   const { store, jobs = 4, deadlineMs, onOutcome, ...access } = options;
   requireSpecs(settings);
+  const monitor = warningMonitor(options.report);
+  const notices = new SyncNotices({ settings, store, monitor, deadlineMs, signal: options.signal });
   const discoveries = await discover(settings, { ...access, deadlineMs });
   options.signal?.throwIfAborted();
   const statuses = new StoredStatuses(store);
@@ -56,6 +61,7 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
     items.flatMap(({ job }) => job ?? []),
     statuses,
   );
+  const missedAlerts = await notices.begin(statuses);
   // This goes first, since an archive without an id learns here that a listed repository is its own, renamed.
   await mapParallel(
     items.filter(({ isUnexplained }) => isUnexplained),
@@ -63,15 +69,17 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
     (item) => explain(item, settings, options),
   );
   // The longest wait goes first, so that repeated syncs with a time limit reach every repository.
-  const queue = items.sort((a, b) => lastAttemptMs(a) - lastAttemptMs(b)).flatMap(({ job }) => job ?? []);
+  const queue = items.sort((a, b) => lastAttemptMs(a) - lastAttemptMs(b)).filter(({ job }) => job);
 
   const runs = new ParallelRuns(Math.min(jobs, queue.length), settings.maxScratchBytes);
   let done = 0;
-  const synced = await mapParallel(queue, jobs, async (job): Promise<SyncedRepository> => {
+  const synced = await mapParallel(queue, jobs, async (item): Promise<SyncedRepository> => {
+    const job = item.job!;
     const isLate = Date.now() >= (deadlineMs ?? Infinity);
     const one: SyncedRepository = isLate
       ? { outcome: { repository: job.repository, status: "skipped" }, alerts: [] }
       : await syncOne(job, runs, settings, { ...access, store, deadlineMs });
+    await notices.raise(one.alerts, one.key);
     options.signal?.throwIfAborted();
     onOutcome?.(one.outcome, ++done, queue.length);
     return one;
@@ -81,12 +89,14 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
   const counts = { archived: 0, unchanged: 0, partial: 0, failed: 0, absent: 0, skipped: 0 };
   for (const { status } of outcomes) counts[status]++;
   const failed = counts.failed > 0 || reports.some(({ error }) => error);
+  const status = failed ? "failed" : counts.partial + counts.skipped > 0 ? "partial" : "ok";
+  await notices.end(status, { items, reports }, new Map(queue.map(({ key }, nth) => [key, outcomes[nth]!])));
   return {
-    status: failed ? "failed" : counts.partial + counts.skipped > 0 ? "partial" : "ok",
+    status,
     sources: reports,
     counts,
     repositories: outcomes.filter(({ status }) => status !== "absent"),
-    alerts: synced.flatMap(({ alerts }) => alerts),
+    alerts: [...missedAlerts, ...synced.flatMap(({ alerts }) => alerts)],
   };
 }
 
@@ -129,7 +139,11 @@ async function syncOne(
     options.report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
   };
   const target = resolveTarget(settings, repository, { ...access, report });
-  const { outcome: run, alerts } = await runs.run((share) =>
+  const {
+    outcome: run,
+    alerts,
+    key,
+  } = await runs.run((share) =>
     runTarget(target, settings, { store, deadlineMs, optional, sighting, ...share }),
   );
   for (const { ref, new: id, reason } of run.result?.unservedPushes ?? [])
@@ -137,13 +151,7 @@ async function syncOne(
       kind: "warning",
       message: printable(`${id}, once the tip of ${ref}, is not archived: ${reason}`),
     });
-  for (const alert of alerts) {
-    report({ kind: "warning", message: alert.summary });
-    await publishAlert(alert, settings.alarmTopic).catch((error: unknown) =>
-      report({ kind: "warning", message: messageOf(error) }),
-    );
-  }
   const outcome =
     run.status === "failed" ? { repository, ...run, error: failureOf(run.error) } : { repository, ...run };
-  return { outcome, alerts };
+  return { outcome, alerts, key };
 }

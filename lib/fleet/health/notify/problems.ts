@@ -1,0 +1,153 @@
+/**
+ * Turns each new problem in the fleet into a notice, once. One write records both the problem and its notice, which
+ * then moves to the outbox. So neither a kill nor a second process at work loses or repeats it.
+ */
+import { randomUUID } from "node:crypto";
+import { type ArchiveStatus, damagedSince } from "../../../archive/log/status-file.ts";
+import { shellQuoted } from "../../../base/text.ts";
+import type { Store } from "../../../store/store.ts";
+import type { Inventory } from "../../discovery/inventory.ts";
+import type { NoticeState, SeenProblem } from "../../messages/stored.ts";
+import { damageAlert } from "../alerts.ts";
+import { type FleetProblem, problemId, problemsOf, withRecords } from "../fleet-problems.ts";
+import { listTexts, type NoticeContent, noticeText } from "./chat-text.ts";
+import { type NoticeContext, warnOfFailure } from "./context.ts";
+import { Outbox } from "./outbox.ts";
+import { emptyState, readState, updateState } from "./state.ts";
+
+/** What one sync, schedule or maintain has found. */
+export interface Findings {
+  damage: Damage[];
+  problems?: FleetProblem[];
+  /** The archives and source specs that were examined. Their other problems have cleared. */
+  examined?: ReadonlySet<string>;
+  /** When the examination began. A problem that was first seen later has not cleared. */
+  startedMs?: number;
+}
+
+export interface Damage {
+  key: string;
+  /** When it was first found. Damage that follows a repair has another time, and so is new. */
+  since: string | undefined;
+  content: NoticeContent;
+}
+
+/** More problems of one kind than this are sent as a list of names. */
+const maxNamedSingly = 20;
+
+/** Returns the damage that archives' `status.json` files record. */
+export function damageIn(archives: { key: string; status?: ArchiveStatus }[], store: Store): Damage[] {
+  return archives.flatMap(({ key, status }) => {
+    const since = damagedSince(status);
+    if (!status || since === undefined) return [];
+    const repository = status.repository || key;
+    // Another repository may have the name of one that has gone.
+    const archive = status.repository && !status.summary?.profile?.gone ? repository : store.at(key).location;
+    const alert = damageAlert({ repository, problems: [], brokenSnapshots: [] }, store.location, archive);
+    return { key, since, content: { ...alert, summary: `The archive was found damaged at ${since}.` } };
+  });
+}
+
+/** Returns what an inventory shows. `succeeded` has the keys of the archives that a run has since found current. */
+export function findingsOf(
+  inventory: Inventory,
+  { settings, store }: NoticeContext,
+  startedMs: number,
+  succeeded: ReadonlySet<string> = new Set(),
+): Findings {
+  const { items, reports } = inventory;
+  // Damage that makes runs fail has its own notice.
+  const failedByDamage = new Set(
+    items
+      .filter(({ status }) => status?.lastError?.code === "damaged" && damagedSince(status))
+      .map(({ key }) => key),
+  );
+  const problems = problemsOf(inventory, settings.staleAfterMs).problems.filter(
+    ({ subject, kind }) => !succeeded.has(subject) && !(kind === "failing" && failedByDamage.has(subject)),
+  );
+  // An unlisted archive may belong to a source spec that this sync was not asked about.
+  const known = items.filter(({ listing }) => listing === "listed" || listing === "gone");
+  const examined = new Set([...known.map(({ key }) => key), ...reports.map(({ source }) => source)]);
+  return { damage: damageIn(items, store), problems, examined, startedMs };
+}
+
+/**
+ * Records the findings, and adds the notices that are due to the outbox. Returns their ids. If the store fails, it
+ * sends the notices itself, since a repeated notice is better than none. It never throws.
+ */
+export async function addNotices(findings: Findings, context: NoticeContext): Promise<string[]> {
+  const { store } = context;
+  const outbox = new Outbox(context);
+  const patch = (state: NoticeState): NoticeState => withFindings(state, findings, store);
+  try {
+    const { notices } = await updateState(store, patch);
+    for (const notice of notices) await outbox.add(notice);
+    const ids = notices.map(({ id }) => id);
+    if (ids.length > 0)
+      await updateState(store, (state) => ({ notices: state.notices.filter(({ id }) => !ids.includes(id)) }));
+    return ids;
+  } catch (error) {
+    warnOfFailure(context, "problems are not recorded, so their notices may be repeated", error);
+    const { state } = await readState(store).catch(() => ({ state: emptyState }));
+    for (const notice of patch({ ...state, notices: [] }).notices) await outbox.sendUnstored(notice);
+    return [];
+  }
+}
+
+function withFindings(state: NoticeState, findings: Findings, store: Store): NoticeState {
+  const { damage, problems = [], examined, startedMs = 0 } = findings;
+  const nowMs = Date.now();
+  const hasCleared = ({ kind, subject, sinceMs }: SeenProblem): boolean =>
+    kind !== "damage" && Boolean(examined?.has(subject)) && (sinceMs <= startedMs || sinceMs > nowMs);
+  const records = new Map(
+    state.problems.filter((seen) => !hasCleared(seen)).map((seen) => [problemId(seen), seen]),
+  );
+  const due: NoticeContent[] = [];
+
+  for (const { key, since, content } of damage) {
+    const seen = { subject: key, kind: "damage", sinceMs: Date.parse(since ?? "") || 0, isSent: true };
+    if (records.get(problemId(seen))?.sinceMs !== seen.sinceMs) due.push(content);
+    records.set(problemId(seen), seen);
+  }
+  for (const { problem, seen, isDue } of withRecords(problems, state.problems)) {
+    if (isDue) due.push(contentOf(problem, store));
+    records.set(problemId(seen), { ...seen, isSent: seen.isSent || isDue });
+  }
+  const notices = textsOf(due, store).map((text, nth) => ({
+    id: randomUUID(),
+    text,
+    createdMs: nowMs + nth,
+  }));
+  return { ...state, problems: [...records.values()], notices: [...state.notices, ...notices] };
+}
+
+function contentOf({ kind, subject, repository, text }: FleetProblem, store: Store): NoticeContent {
+  const name = repository ?? subject;
+  const [words, command] = !repository
+    ? ["This tests the source and its token", `doctor ${shellQuoted(name)}`]
+    : kind === "vanished"
+      ? [
+          "The archive is kept. This restores it",
+          `restore ${shellQuoted(store.at(subject).location)} restored.git`,
+        ]
+      : ["This tries again, and shows any error", `sync ${shellQuoted(name)}`];
+  const summary = text.startsWith(`${name} `) ? `It${text.slice(name.length)}` : text;
+  return { kind, repository: name, summary, advice: adviceOf(words, command, store) };
+}
+
+function textsOf(due: NoticeContent[], store: Store): string[] {
+  return [...new Set(due.map(({ kind }) => kind))].flatMap((kind) => {
+    const ofKind = due.filter((each) => each.kind === kind);
+    if (ofKind.length <= maxNamedSingly) return ofKind.map(noticeText);
+    const names = ofKind.map(({ repository }) => repository);
+    return listTexts(
+      kind,
+      names,
+      adviceOf("This lists them all, with the causes", "status --no-live", store),
+    );
+  });
+}
+
+function adviceOf(words: string, command: string, store: Store): string {
+  return `${words}:\n  packvault ${command} --store ${shellQuoted(store.location)}`;
+}
