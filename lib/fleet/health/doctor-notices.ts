@@ -10,7 +10,9 @@ import { readUrl, type UrlSetting } from "./notify/secret-url.ts";
 
 export function checkNotices(settings: Settings): Promise<Check[]> {
   const names = (["notify", "heartbeat"] as const).filter((name) => settings[name]);
-  return Promise.all(names.map((name) => checkUrl(name, settings).catch((error: unknown) => failedCheck(name, error))));
+  return Promise.all(
+    names.map((name) => checkUrl(name, settings).catch((error: unknown) => failedCheck(name, error))),
+  );
 }
 
 async function checkUrl(name: UrlSetting, settings: Settings): Promise<Check> {

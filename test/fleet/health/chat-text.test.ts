@@ -24,21 +24,23 @@ test.each(attacks)("%s stays text, and the command still names it", (attack) => 
   const advice = `Run this:\n  packvault repair ${shellQuoted(repository)} --store ${shellQuoted("/my backups")}`;
   const text = noticeText({ kind: "damage", repository, summary: `By ${attack}\n\`\`\`\n${attack}`, advice });
   expect(text).not.toMatch(live);
-  const [, command] = /^packvault: damage: `[^`\n]+`\n```\n[^`\n]+\n```\nRun this:\n```\n([^`\n]+)\n```$/.exec(text);
+  const [, command] =
+    /^packvault: damage: `[^`\n]+`\n```\n[^`\n]+\n```\nRun this:\n```\n([^`\n]+)\n```$/.exec(text);
   expect(argumentsOf(command)).toEqual(["repair", repository, "--store", "/my backups"]);
   expect(listTexts("stale", [repository], "See status")[0]).not.toMatch(live);
 });
 
-test.each(["https://git.example.com:8443/acme/api.js.git", "git@example.com:acme/api.git", "/srv/git/api.git"])(
-  "%s is shown as it is",
-  (repository) => {
-    const summary = "1 ref rewritten (refs/tags/v1.2). See objects/pack/pack-12.pack.";
-    const command = `packvault restore ${repository} restored.git --at 7 --store s3://backups/git`;
-    expect(noticeText({ kind: "rewrite", repository, summary, advice: `Run:\n  ${command}` })).toBe(
-      `packvault: rewrite: \`${repository}\`\n\`\`\`\n${summary}\n\`\`\`\nRun:\n\`\`\`\n${command}\n\`\`\``,
-    );
-  },
-);
+test.each([
+  "https://git.example.com:8443/acme/api.js.git",
+  "git@example.com:acme/api.git",
+  "/srv/git/api.git",
+])("%s is shown as it is", (repository) => {
+  const summary = "1 ref rewritten (refs/tags/v1.2). See objects/pack/pack-12.pack.";
+  const command = `packvault restore ${repository} restored.git --at 7 --store s3://backups/git`;
+  expect(noticeText({ kind: "rewrite", repository, summary, advice: `Run:\n  ${command}` })).toBe(
+    `packvault: rewrite: \`${repository}\`\n\`\`\`\n${summary}\n\`\`\`\nRun:\n\`\`\`\n${command}\n\`\`\``,
+  );
+});
 
 test("a list of thousands takes five short messages, and counts the rest", () => {
   const names = Array.from({ length: 3000 }, (_, nth) => `https://git.example.com/acme/r${nth}.git`);

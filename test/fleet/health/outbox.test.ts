@@ -69,7 +69,8 @@ test("a URL that hangs is tried once by a push, and the notices come later, in o
 test("a short Retry-After is waited out, and a long one is obeyed by later runs", async () => {
   const limit = (seconds) => {
     chat.requests = [];
-    chat.fault = () => (chat.requests.length === 1 ? { status: 429, headers: { "retry-after": seconds } } : undefined);
+    chat.fault = () =>
+      chat.requests.length === 1 ? { status: 429, headers: { "retry-after": seconds } } : undefined;
   };
   limit("1");
   await raise("a");
@@ -122,7 +123,9 @@ test("records of sent notices go after 30 days, and a lock on them is no failure
   await flush();
   expect(outbox()).toHaveLength(1);
   skipAhead(31 * dayMs);
-  await flush({ store: watched(store, async ({ method }, perform) => (method === "delete" ? "locked" : perform())) });
+  await flush({
+    store: watched(store, async ({ method }, perform) => (method === "delete" ? "locked" : perform())),
+  });
   expect([outbox().length, logs, chat.take().length]).toEqual([1, [], 1]);
   await flush();
   expect(await store.folders("_notices/")).toEqual([]);
@@ -148,7 +151,11 @@ test("a problem whose notice was recorded and not yet moved to the outbox is not
 });
 
 describe("the URLs stay secret", () => {
-  const echo = (status) => (request) => ({ status, headers: { location: `/login?${request.url}` }, body: request.url });
+  const echo = (status) => (request) => ({
+    status,
+    headers: { location: `/login?${request.url}` },
+    body: request.url,
+  });
   test.each([
     ["echoed", () => ({}), echo(404), "answered HTTP 404"],
     ["redirected", () => ({}), echo(302), "redirects (HTTP 302)"],

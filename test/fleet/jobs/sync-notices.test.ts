@@ -50,7 +50,10 @@ const breakGit = (prefix, status = 404) =>
 /** Damages the archive's pack, and returns a function that undoes that. */
 function damage({ url }) {
   const dir = join(store.location, archiveKey(url), "objects/pack");
-  const path = join(dir, readdirSync(dir).find((name) => name.endsWith(".pack")));
+  const path = join(
+    dir,
+    readdirSync(dir).find((name) => name.endsWith(".pack")),
+  );
   const intact = readFileSync(path);
   writeFileSync(path, Buffer.from(intact).fill(7, 20, 30));
   return () => writeFileSync(path, intact);
@@ -79,18 +82,17 @@ test.each([
   ["maintain", "its commit", /log\/0*2\b/, () => call(maintainFunction)],
 ])("the next %s sends the alert of a sync that was killed after %s", async (_next, _when, lastKey, next) => {
   api.commit({ parents: [] });
-  const { promise: killed, resolve: kill } = Promise.withResolvers();
   const controller = new AbortController();
   let hasCommitted = false;
   const dying = watched(store, async ({ method, key }, perform) => {
     if (controller.signal.aborted) throw new Error("killed");
     const result = await perform();
     hasCommitted ||= method === "create" && key.startsWith("log/");
-    if (hasCommitted && /create|replace/.test(method) && lastKey.test(key)) kill(controller.abort());
+    if (hasCommitted && /create|replace/.test(method) && lastKey.test(key)) controller.abort();
     return result;
   });
-  await Promise.all([killed, run({ store: dying, signal: controller.signal, deadlineMs: undefined }, ["acme"]).catch(() => {})]);
-  chat.take();
+  await expect(run({ store: dying, signal: controller.signal }, ["acme"])).rejects.toThrow("aborted");
+  expect(chat.take()).toEqual([]);
   await next();
   await run();
   expect(chat.takeTitles()).toEqual(["rewrite api"]);
@@ -104,15 +106,15 @@ test("a problem is sent once, whichever sources a sync is given, and again when 
   await run({}, ["tools"]);
   await run();
   expect(chat.take()).toEqual([]);
-  skipAhead(2 * dayMs);
-  await run({}, ["acme"]);
-  await run();
-  expect(chat.takeTitles()).toEqual(["stale api"]);
   forge.intercept = undefined;
   await run();
   breakGit("/acme/api");
   await run();
   expect([chat.takeTitles(), chat.heartbeats]).toEqual([["failing api"], 2]);
+  skipAhead(2 * dayMs);
+  await run({}, ["acme"]);
+  await run();
+  expect(chat.takeTitles()).toEqual(["stale api"]);
 });
 
 test("a temporary failure gets an hour, and a source that fails is named in place of its repositories", async () => {
@@ -129,7 +131,7 @@ test("a deleted repository has vanished, once, and a renamed one has not", async
   const [gone, moved] = ["gone", "moved", "kept"].map((name) => forge.create(`acme/${name}`));
   const settings = await settingsOf(config, chat.env);
   await sync(settings, options);
-  forge.remove(gone);
+  forge.delete(gone);
   forge.rename(moved, "other/moved");
   await sync(settings, options);
   await sync(settings, options);
@@ -164,7 +166,10 @@ test("damage that upkeep finds goes to the topic daily, and to the URL once", as
     await run();
     skipAhead(dayMs + 1000);
   }
-  expect([aws.published.length, chat.take()]).toEqual([2, [expect.stringContaining("Snapshots affected: 1")]]);
+  expect([aws.published.length, chat.take()]).toEqual([
+    2,
+    [expect.stringContaining("Snapshots affected: 1")],
+  ]);
 });
 
 test("a retried job raises its alert again, and notifies once", async () => {
@@ -181,14 +186,20 @@ test("the schedule sends problems to both the topic and the URL, and a heartbeat
   skipAhead(2 * dayMs);
   await call(scheduleFunction, {}, { PACKVAULT_ALARM_TOPIC: aws.topic });
   await call(scheduleFunction);
-  expect([chat.takeTitles(), aws.published.length, chat.heartbeats]).toEqual([["stale api", "stale web"], 1, 2]);
+  expect([chat.takeTitles(), aws.published.length, chat.heartbeats]).toEqual([
+    ["stale api", "stale web"],
+    1,
+    2,
+  ]);
   await call(scheduleFunction, { due: true });
   await call(scheduleFunction, {}, { PACKVAULT_TOKEN: "expired" });
   expect([chat.takeTitles(), chat.heartbeats]).toEqual([["failing acme", "failing tools"], 2]);
   chat.fault = () => ({ status: 500 });
   const { metrics, logs } = await call(scheduleFunction);
   expect(metrics.HealthySchedules).toBe(1);
-  expect(logs).toContainEqual(expect.objectContaining({ level: "WARN", message: expect.stringMatching(/^no heart/) }));
+  expect(logs).toContainEqual(
+    expect.objectContaining({ level: "WARN", message: expect.stringMatching(/^no heart/) }),
+  );
 });
 
 test("a sync that its time limit stops sends a heartbeat only while nothing is stale", async () => {
@@ -203,7 +214,10 @@ test("notices add no request for an unchanged repository or an ordinary push", a
   const requests = async (env) => {
     const { store: counting, calls } = counted(store);
     api.commit();
-    const sources = ["acme", "tools"].map((owner) => ({ url: `${forge.origin}/${owner}`, token: "the-token" }));
+    const sources = ["acme", "tools"].map((owner) => ({
+      url: `${forge.origin}/${owner}`,
+      token: "the-token",
+    }));
     await sync(await settingsOf({ sources }, env), { store: counting });
     return calls.filter(({ store, key }) => !`${store.location}${key}`.includes("_notices")).length;
   };
