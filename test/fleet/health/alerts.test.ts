@@ -128,6 +128,7 @@ describe("the last good snapshot", () => {
         repository: setup.url,
         summary: warnings[0],
         advice: expect.stringContaining("--at 1 "),
+        snapshot: 4,
         lastGoodSnapshot: 1,
         dropped: [{ ref: "refs/heads/main", commits: 1 }],
       },
