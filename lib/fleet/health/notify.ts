@@ -3,6 +3,7 @@ import { findArchive } from "../../archive/log/names.ts";
 import { damagedSince, readStatus } from "../../archive/log/status-file.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { sha256 } from "../../git/object-id.ts";
+import type { Store } from "../../store/store.ts";
 import { parallelStatusReads, StoredStatuses } from "../discovery/stored-statuses.ts";
 import type { Alert } from "../messages/results.ts";
 import { publishAlert } from "./alerts.ts";
@@ -19,10 +20,15 @@ const alertMetrics = { rewrite: "Rewrites", "mass-deletion": "MassDeletions", da
 
 /**
  * Counts, logs and sends an alert. It never throws. The metric goes first, so that the alarm fires even if the topic
- * is unreachable. `key` is the archive's, and defaults to the one that has the repository's name. Returns false if the
- * alert's notice was neither stored nor sent.
+ * is unreachable. `key` is the archive's, and defaults to the one that has the repository's name. `archiveIn` is the
+ * replica, if the damage is there. Returns false if the alert's notice was neither stored nor sent.
  */
-export async function raiseAlert(alert: Alert, context: NoticeContext, key?: string): Promise<boolean> {
+export async function raiseAlert(
+  alert: Alert,
+  context: NoticeContext,
+  key?: string,
+  archiveIn: Store = context.store,
+): Promise<boolean> {
   const { settings, store, monitor } = context;
   const { kind, repository, summary, advice } = alert;
   monitor.measure({ [alertMetrics[kind]]: 1 });
@@ -38,8 +44,9 @@ export async function raiseAlert(alert: Alert, context: NoticeContext, key?: str
   let ids = [notice.id];
   try {
     if (kind === "damage") {
-      const since = damagedSince(await readStatus(store, { key }));
-      ids = await addNotices({ damage: [{ key, since, content: alert }] }, context);
+      const since = damagedSince(await readStatus(archiveIn, { key }));
+      const subject = archiveIn.location === store.location ? key : archiveIn.at(key).location;
+      ids = await addNotices({ damage: [{ subject, since, content: alert }] }, context);
     } else {
       await outbox.add(notice);
     }

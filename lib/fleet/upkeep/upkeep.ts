@@ -137,7 +137,7 @@ export class Upkeep {
     const name = archive.status?.summary?.profile?.gone ? store.at(this.key).location : repository;
     const alert = damageAlert({ ...verdict, repository }, store.location, name);
     this.alerts.push(alert);
-    await raiseAlert(alert, this.context, this.key);
+    await raiseAlert(alert, this.context, this.key, store);
     return false;
   }
 

@@ -26,7 +26,8 @@ export interface Findings {
 }
 
 export interface Damage {
-  key: string;
+  /** The archive's key or, in the replica, its location. */
+  subject: string;
   /** When it was first found. Damage that follows a repair has another time, and so is new. */
   since: string | undefined;
   content: NoticeContent;
@@ -44,7 +45,11 @@ export function damageIn(archives: { key: string; status?: ArchiveStatus }[], st
     // Another repository may have the name of one that has gone.
     const archive = status.repository && !status.summary?.profile?.gone ? repository : store.at(key).location;
     const alert = damageAlert({ repository, problems: [], brokenSnapshots: [] }, store.location, archive);
-    return { key, since, content: { ...alert, summary: `The archive was found damaged at ${since}.` } };
+    return {
+      subject: key,
+      since,
+      content: { ...alert, summary: `The archive was found damaged at ${since}.` },
+    };
   });
 }
 
@@ -104,8 +109,8 @@ function withFindings(state: NoticeState, findings: Findings, store: Store): Not
   );
   const due: NoticeContent[] = [];
 
-  for (const { key, since, content } of damage) {
-    const seen = { subject: key, kind: "damage", sinceMs: Date.parse(since ?? "") || 0, isSent: true };
+  for (const { subject, since, content } of damage) {
+    const seen = { subject, kind: "damage", sinceMs: Date.parse(since ?? "") || 0, isSent: true };
     if (records.get(problemId(seen))?.sinceMs !== seen.sinceMs) due.push(content);
     records.set(problemId(seen), seen);
   }
