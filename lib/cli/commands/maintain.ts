@@ -107,7 +107,7 @@ function describeProblems({ damaged, replica, errors, ...outcome }: UpkeepOutcom
   const repair = `  packvault repair ${printable(shellQuoted(outcome.location), 4000)}`;
   return [
     ...(damaged ? [`${paint("red", "damaged")} ${repository}`, repair] : []),
-    ...(replica?.damaged ? [`${paint("red", "damaged")} the replica of ${repository}`] : []),
+    ...(replica?.damaged ? [`${paint("red", "damaged")} the copy of ${repository} in the replica`] : []),
     ...errors.map(
       ({ step, message }) =>
         `${paint("red", "failed")} to ${stepNames[step]} ${repository}: ${printable(message)}`,

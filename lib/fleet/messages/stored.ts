@@ -47,8 +47,18 @@ const upkeepSchema = v.object({
         isWaiting: v.boolean(),
       }),
     ),
-    /** When the copy in the replica next needs upkeep, under the settings that have this hash. */
-    replica: v.optional(v.object({ dueAt: v.string(), settings: v.string(), isDamaged: v.boolean() })),
+    /** The copy in the replica, so that the timer need not read that store. */
+    replica: v.optional(
+      v.object({
+        location: v.string(),
+        /** The last log entry that it has. */
+        entry: v.number(),
+        isDamaged: v.boolean(),
+        /** When its own upkeep is due, under the settings that have this hash. */
+        dueAt: v.string(),
+        settings: v.string(),
+      }),
+    ),
   }),
 });
 export type UpkeepField = v.InferOutput<typeof upkeepSchema>;

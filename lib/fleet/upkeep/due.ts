@@ -38,8 +38,12 @@ function isReplicaDue(status: Status, settings: Settings): boolean {
 }
 
 /** Returns the first log entry that the replica is not known to have, if there is one. */
-export function firstUncopiedEntry(status: Status, _settings: Settings): number | undefined {
-  const copied = (status as { replica?: { entry: number } } | undefined)?.replica?.entry ?? 0;
+export function firstUncopiedEntry(status: Status, { replica }: Settings): number | undefined {
+  const copied = Math.max(
+    ...[status?.replica, upkeepRecordOf(status).replica].map((note) =>
+      note && note.location === replica.location ? note.entry : 0,
+    ),
+  );
   return copied < (status?.summary?.entry ?? 1) ? copied + 1 : undefined;
 }
 

@@ -1,67 +1,110 @@
-/** The steps of upkeep in one store, which is the main one or the replica: verification, retention and the sweep. */
+/** One archive in one store, the main one or the replica, with the steps of upkeep that both have. */
 import { loadState } from "../../archive/log/manifest.ts";
 import { type ArchiveStatus, readStatus, StatusFile } from "../../archive/log/status-file.ts";
 import type { CommonOptions, Retention } from "../../archive/open/options.ts";
-import type { PruneResult, VerifyResult } from "../../archive/open/results.ts";
+import type { VerifyResult } from "../../archive/open/results.ts";
 import { hasRules } from "../../archive/prune/rules.ts";
 import { sweep } from "../../archive/sweep.ts";
 import { verify } from "../../archive/verify.ts";
 import { hasCode } from "../../base/errors.ts";
+import { damageAlert } from "../health/alerts.ts";
+import type { Monitor } from "../health/monitor.ts";
+import type { Alert } from "../messages/results.ts";
 import { type UpkeepField, type UpkeepRecord, upkeepRecordOf } from "../messages/stored.ts";
+import type { StoreUpkeep } from "../messages/upkeep.ts";
 import { hashOf, mayLapse, pruneDueMs } from "./due.ts";
 import { applyRetention } from "./retention.ts";
 
-export type Verdict = Pick<VerifyResult, "status" | "repository" | "problems" | "brokenSnapshots">;
+type Verdict = Pick<VerifyResult, "status" | "repository" | "problems" | "brokenSnapshots">;
 
 export class KeptArchive {
-  private constructor(
+  /** As of the last step. */
+  status: ArchiveStatus | undefined;
+
+  /** The steps add what they do to `done`. */
+  constructor(
     readonly key: string,
     readonly options: CommonOptions,
-    /** As of the last step. */
-    public status: ArchiveStatus | undefined,
+    readonly done: StoreUpkeep,
+    readonly isReplica: boolean,
+    private readonly monitor: Monitor,
   ) {}
 
-  static async open(key: string, options: CommonOptions): Promise<KeptArchive> {
-    return new KeptArchive(key, options, await readStatus(options.store, { key }));
+  get repository(): string {
+    return this.status?.repository || this.key;
   }
 
-  get isDamaged(): boolean {
-    return this.status?.lastVerification?.ok === false;
+  async refresh(): Promise<this> {
+    this.status = await readStatus(this.options.store, { key: this.key });
+    this.done.damaged = this.done.verification === "damaged" || this.status?.lastVerification?.ok === false;
+    return this;
   }
 
   /** Returns the repository's URL from the log. What expires must not rest on the status, which has no checksum. */
-  async repository(): Promise<string> {
+  async loggedRepository(): Promise<string> {
     return (await loadState(this.options.store.at(this.key))).state.repository;
   }
 
-  /** Verifies in full. Throws `not-found` if the folder never held an archive. */
-  async verify(): Promise<Verdict> {
-    const verdict = await verify({ key: this.key }, this.options).catch((error: unknown) => {
+  /** Verifies in full, and returns the alert that any damage calls for. `empty` means that nothing was ever archived. */
+  async verify(): Promise<"ok" | "partial" | "empty" | Alert> {
+    const { key, options, done, monitor, isReplica } = this;
+    const verdict = await verify({ key }, options).catch((error: unknown) => {
       if (hasCode(error, "damaged")) return this.recordUnreadable(error.message);
-      if (hasCode(error, "not-found") && this.status?.summary)
-        return this.recordUnreadable("its log is missing");
-      throw error;
+      if (!hasCode(error, "not-found")) throw error;
+      return this.status?.summary ? this.recordUnreadable("its log is missing") : undefined;
     });
-    await this.refresh();
-    return verdict;
+    if (!verdict) return "empty";
+    if (verdict.status === "partial") return "partial";
+    done.verification = verdict.status;
+    done.damaged = verdict.status === "damaged";
+    const repository = verdict.repository || this.repository;
+    if (verdict.status === "ok") {
+      monitor.measure({ Verified: 1 });
+      monitor.log("info", "verified", { repository, ...(isReplica && { replica: true }) });
+      return "ok";
+    }
+    // Another repository may have the name of one that has gone.
+    const hasName = repository !== key && !this.status?.summary?.profile?.gone;
+    const name = hasName ? repository : options.store.at(key).location;
+    const alert = damageAlert({ ...verdict, repository }, options.store.location, name);
+    return isReplica
+      ? { ...alert, summary: alert.summary.replace("The archive", "Its copy in the replica") }
+      : alert;
   }
 
-  /** Applies the rules, if there are any, and sweeps. Once that is complete, it notes what `pruneDueMs` needs. */
-  async prune(rules: Retention): Promise<Pick<PruneResult, "expired" | "swept" | "partial">> {
-    const { key, options, status } = this;
-    const result = hasRules(rules)
+  /**
+   * Applies the rules, if there are any, and sweeps. Snapshots after the log entry `copiedUpTo` stay. Returns false if
+   * the deadline came first, and otherwise notes what `pruneDueMs` needs.
+   */
+  async prune(rules: Retention, copiedUpTo?: number): Promise<boolean> {
+    const { key, status, done, monitor } = this;
+    const options = { ...this.options, copiedUpTo };
+    const { expired, kept, swept, partial } = hasRules(rules)
       ? await applyRetention(key, rules, options)
-      : { expired: [], kept: 0, swept: await sweep({ key }, options), partial: undefined };
-    if (result.partial) return result;
+      : { expired: [], kept: 0, swept: await sweep({ key }, options), partial: false };
+
+    done.expired = [...done.expired, ...expired];
+    done.sweptBytes += swept.deletedBytes;
+    const fields = { repository: this.repository, ...(this.isReplica && { replica: true }) };
+    if (expired.length > 0) {
+      monitor.measure({ ExpiredSnapshots: expired.length });
+      monitor.log("info", "expired", { ...fields, snapshots: expired.length });
+    }
+    if (swept.deleted.length + swept.locked.length > 0) {
+      monitor.measure({ SweptBytes: swept.deletedBytes });
+      monitor.log("info", "swept", { ...fields, deleted: swept.deleted.length, locked: swept.locked.length });
+    }
+    if (partial) return false;
+
     const pruned = {
       at: new Date().toISOString(),
       verifiedAt: status?.lastVerification?.at,
       entry: status?.summary?.entry,
       rules: hashOf(rules),
-      isWaiting: result.swept.waiting.length > 0 || mayLapse(status, rules, result.kept),
+      isWaiting: swept.waiting.length > 0 || mayLapse(status, rules, kept),
     };
     if (pruned.isWaiting || pruneDueMs(status, rules) < Infinity) await this.record({ pruned });
-    return result;
+    return true;
   }
 
   /** Changes fields of upkeep's record in the status. A folder without a status gets none. */
@@ -74,10 +117,6 @@ export class KeptArchive {
       this.status = { ...status, ...patch };
       return patch;
     });
-  }
-
-  async refresh(): Promise<void> {
-    this.status = await readStatus(this.options.store, { key: this.key });
   }
 
   /** Records an archive that cannot even be opened as damaged, so that `packvault status` shows it. */

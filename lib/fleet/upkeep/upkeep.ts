@@ -2,19 +2,20 @@
  * One archive's upkeep, for the functions and the CLI alike: verification, the copy to the replica, retention and the
  * sweep, and then the replica's own. The copy comes before retention, so that nothing expires that was never copied.
  */
+import { copyArchive } from "../../archive/copy.ts";
+import { DamagedCopy } from "../../archive/copy/context.ts";
 import type { CommonOptions, Retention } from "../../archive/open/options.ts";
 import { hasCode, type PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import { dayMs } from "../../base/quantities.ts";
 import type { Store } from "../../store/store.ts";
 import { retentionOf } from "../config/retention.ts";
-import { damageAlert } from "../health/alerts.ts";
 import { type NoticeContext, raiseAlert } from "../health/notify.ts";
 import type { Alert } from "../messages/results.ts";
 import { type UpkeepRecord, upkeepRecordOf } from "../messages/stored.ts";
 import type { StoreUpkeep, UpkeepOutcome, UpkeepStep } from "../messages/upkeep.ts";
 import { pruneDueMs, replicaSettingsOf, verificationDueMs } from "./due.ts";
 import { KeptArchive } from "./kept-archive.ts";
-import { copyArchive, openReplica } from "./TEMP.ts";
+import { openReplica } from "./replica.ts";
 
 /** What all the archives of one run or invocation share. */
 export interface UpkeepContext extends NoticeContext {
@@ -74,160 +75,145 @@ export class Upkeep {
 
   /** Does what is due. A step that fails is noted in `failures`, and the steps that do not depend on it go on. */
   async run(options: CommonOptions): Promise<void> {
+    const { settings, monitor } = this.context;
     this.failures = [];
     this.isPartial = false;
-    const archive = await this.attempt("verify", () => KeptArchive.open(this.key, options));
-    if (!archive) return;
-    this.repository = archive.status?.repository || this.key;
+    const archive = new KeptArchive(this.key, options, this.inStore, false, monitor);
+    if (!(await this.attempt("verify", () => archive.refresh()))) return;
     const isSound = await this.verifyIfDue(archive);
-    const hasReplica = this.context.settings.replica.location !== undefined;
-    const isCopied = hasReplica && !this.inStore.damaged && (await this.copy(archive));
-    if (isSound && !this.isEmpty && !this.inStore.damaged) {
-      // While the replica is behind or damaged, the store may hold the only copy of a snapshot, so it only sweeps.
-      const isSafe = !hasReplica || (isCopied && !upkeepRecordOf(archive.status).replica?.isDamaged);
-      await this.pruneIfDue(archive, async () =>
-        isSafe ? retentionOf(this.context.settings, await archive.repository()) : {},
-      );
+    this.repository = archive.repository;
+    const rulesOf = async (): Promise<Retention> => retentionOf(settings, await archive.loggedRepository());
+    if (settings.replica.location === undefined) {
+      if (isSound) await this.pruneIfDue(archive, rulesOf);
+      return this.recordEnd(archive);
     }
-    const replica = hasReplica && !this.isEmpty ? await this.keepReplica(archive, isCopied) : undefined;
-    await this.recordEnd(archive, replica);
+
+    const before = upkeepRecordOf(archive.status).replica;
+    const inReplica = (this.inReplica ??= {
+      damaged: before?.isDamaged ?? false,
+      expired: [],
+      sweptBytes: 0,
+    });
+    let copiedUpTo = archive.done.damaged ? undefined : await this.copy(archive);
+    if (isSound && !archive.done.damaged) {
+      // While the replica is behind or damaged, the store may hold the only copy of a snapshot, so it only sweeps.
+      const isSafe = copiedUpTo !== undefined && !inReplica.damaged;
+      await this.pruneIfDue(archive, isSafe ? rulesOf : () => ({}), copiedUpTo);
+      // Retention adds log entries of its own, and the replica would seem to be behind.
+      if (copiedUpTo && copiedUpTo < (archive.status?.summary?.entry ?? 0) && !archive.done.damaged)
+        copiedUpTo = (await this.copy(archive)) ?? copiedUpTo;
+    }
+    const { location } = settings.replica;
+    const entry = copiedUpTo ?? (before?.location === location ? before.entry : 0);
+    // While the store's archive is damaged, the replica may hold the only intact copy of a snapshot.
+    const dueMs = await this.keepReplica(options, copiedUpTo !== undefined && !archive.done.damaged);
+    const due = { dueAt: new Date(dueMs).toISOString(), settings: replicaSettingsOf(settings) };
+    await this.recordEnd(archive, { location, entry, isDamaged: inReplica.damaged, ...due });
   }
 
   /** Returns whether the archive is intact, as far as is known. */
   private async verifyIfDue(archive: KeptArchive): Promise<boolean> {
-    const { status } = archive;
+    const { status, done, isReplica } = archive;
     const { verifies } = this.plan;
-    const found = this.foundIn(archive);
     const key = verifies === "plain" ? undefined : this.key;
     const isDue =
-      verifies === "resume" && this.isInStore(archive)
+      verifies === "resume" && !isReplica
         ? !status?.lastVerification || status.verifying !== undefined
         : verificationDueMs(key, status, this.context.settings.verifyEveryMs) <= Date.now();
-    if (found.verification) return !found.damaged;
-    found.damaged = archive.isDamaged;
-    return isDue ? this.verify(archive) : !found.damaged;
+    return isDue && !done.verification ? this.verify(archive) : !done.damaged;
   }
 
   /** Verifies, and raises an alert for damage. Returns whether the archive was found intact. */
   private async verify(archive: KeptArchive): Promise<boolean> {
-    const { monitor } = this.context;
-    const isInStore = this.isInStore(archive);
-    const verdict = await this.attempt(isInStore ? "verify" : "verify-replica", async () => {
-      try {
-        if (isInStore) await archive.record({ startedAt: new Date().toISOString() });
-        return await archive.verify();
-      } catch (error) {
-        if (!hasCode(error, "not-found")) throw error;
-        if (isInStore) this.isEmpty = true;
-        return undefined;
+    const { isReplica } = archive;
+    const verdict = await this.attempt(isReplica ? "verify-replica" : "verify", async () => {
+      // The mark is only for the order of the next run, and must not keep a full disk from being verified.
+      if (!isReplica && archive.status?.summary)
+        await archive.record({ startedAt: new Date().toISOString() }).catch(() => undefined);
+      const found = await archive.verify();
+      if (typeof found === "object") {
+        this.alerts.push(found);
+        await raiseAlert(found, this.context, this.key);
       }
+      await archive.refresh();
+      return found;
     });
-    if (verdict?.status === "partial") this.isPartial = true;
-    if (!verdict || verdict.status === "partial") return false;
-
-    const repository = (this.repository = verdict.repository || this.repository);
-    const { store } = archive.options;
-    Object.assign(this.foundIn(archive), { verification: verdict.status, damaged: verdict.status !== "ok" });
-    if (verdict.status === "ok") {
-      monitor.measure({ Verified: 1 });
-      monitor.log("info", isInStore ? "verified" : "verified the replica", { repository });
-      return true;
-    }
-    // Another repository may have the name of one that has gone.
-    const name = archive.status?.summary?.profile?.gone ? store.at(this.key).location : repository;
-    const alert = damageAlert({ ...verdict, repository }, store.location, name);
-    this.alerts.push(alert);
-    await raiseAlert(alert, this.context, this.key, store);
-    return false;
+    if (verdict === "partial") this.isPartial = true;
+    if (verdict === "empty" && !isReplica) this.isEmpty = true;
+    return verdict === "ok";
   }
 
-  /** Returns whether the replica now has all that the store had. */
-  private async copy(archive: KeptArchive): Promise<boolean> {
-    const result = await this.attempt("copy", async () =>
-      copyArchive(this.key, { ...archive.options, to: (await this.context.replica())! }),
-    );
+  /** Returns the log entry up to which the replica is now complete, or undefined if the copy did not get that far. */
+  private async copy(archive: KeptArchive): Promise<number | undefined> {
+    const inReplica = this.inReplica!;
+    const entryBefore = archive.status?.summary?.entry ?? 0;
+    const result = await this.attempt("copy", async () => {
+      const to = (await this.context.replica())!;
+      const { status } = await copyArchive(this.key, { ...archive.options, to });
+      const noted = (await archive.refresh()).status?.replica;
+      return { status, entry: noted?.location === to.location ? noted.entry : undefined };
+    });
+    if (result?.status === "partial") this.isPartial = true;
     const copy = result?.status ?? (this.isPartial ? "partial" : "failed");
-    this.inReplica ??= { damaged: false, expired: [], sweptBytes: 0 };
-    if (copy !== "unchanged" || !this.inReplica.copy) this.inReplica.copy = copy;
-    if (copy === "partial") this.isPartial = true;
+    if (copy !== "unchanged" || inReplica.copy !== "copied") inReplica.copy = copy;
     if (copy === "copied") this.context.monitor.log("info", "copied", { repository: this.repository });
-    await this.confirmDamage(archive, "copy");
-    return copy === "copied" || copy === "unchanged";
+    if (!(this.failureOf("copy") instanceof DamagedCopy)) await this.confirmDamage(archive, "copy");
+    return result?.status !== "partial" && (result?.entry ?? -1) >= entryBefore ? result?.entry : undefined;
   }
 
   private async pruneIfDue(
     archive: KeptArchive,
     rulesOf: () => Promise<Retention> | Retention,
+    copiedUpTo?: number,
   ): Promise<void> {
-    const { monitor } = this.context;
-    const step = this.isInStore(archive) ? "prune" : "prune-replica";
-    const result = await this.attempt(step, async () => {
+    const step = archive.isReplica ? "prune-replica" : "prune";
+    const isFinished = await this.attempt(step, async () => {
       const rules = await rulesOf();
       const isDue = this.plan.prunes || pruneDueMs(archive.status, rules) <= Date.now();
-      return isDue ? archive.prune(rules) : undefined;
+      return !isDue || archive.prune(rules, copiedUpTo);
     });
-    if (!result) return this.confirmDamage(archive, step);
-
-    const { expired, swept, partial } = result;
-    const found = this.foundIn(archive);
-    found.expired = [...found.expired, ...expired];
-    found.sweptBytes += swept.deletedBytes;
-    if (partial) this.isPartial = true;
-    const fields = { repository: this.repository, ...(step === "prune-replica" && { replica: true }) };
-    if (expired.length > 0) {
-      monitor.measure({ ExpiredSnapshots: expired.length });
-      monitor.log("info", "expired", { ...fields, snapshots: expired.length });
-    }
-    if (swept.deleted.length + swept.locked.length > 0) {
-      monitor.measure({ SweptBytes: swept.deletedBytes });
-      monitor.log("info", "swept", { ...fields, deleted: swept.deleted.length, locked: swept.locked.length });
-    }
+    if (isFinished === false) this.isPartial = true;
+    await this.confirmDamage(archive, step);
   }
 
   /** Verifies at once if a step has met damage, so that the alert need not wait for the archive's turn. */
   private async confirmDamage(archive: KeptArchive, step: UpkeepStep): Promise<void> {
-    const found = this.foundIn(archive);
-    const hasMetDamage = this.failures.some((each) => each.step === step && each.error.code === "damaged");
-    if (!hasMetDamage || found.verification || found.damaged) return;
+    if (!hasCode(this.failureOf(step), "damaged") || archive.done.verification === "damaged") return;
     // Until a verification clears it, the archive counts as damaged, so nothing is deleted.
-    found.damaged = true;
+    archive.done.damaged = true;
     await this.verify(archive);
   }
 
-  /** Verifies and prunes the copy in the replica. Returns what the timer needs to know of it. */
-  private async keepReplica(archive: KeptArchive, isCopied: boolean): Promise<UpkeepRecord["replica"]> {
-    const { settings } = this.context;
-    // The replica is probably out of reach, and one report of that is enough.
-    if (this.failures.some(({ step, error }) => step === "copy" && error.code !== "damaged"))
-      return undefined;
-    const copy = await this.attempt("verify-replica", async () =>
-      KeptArchive.open(this.key, { ...archive.options, store: (await this.context.replica())! }),
-    );
-    if (!copy) return undefined;
-    await this.confirmDamage(copy, "copy");
+  /** Verifies the copy in the replica, and prunes it if it may. Returns when either is due again. */
+  private async keepReplica(options: CommonOptions, mayPrune: boolean): Promise<number> {
+    const { settings, monitor } = this.context;
+    const failure = this.failureOf("copy");
+    // After any other failure the replica is probably out of reach, and one report of that is enough.
+    if (this.isEmpty || (failure && failure.code !== "damaged")) return 0;
+    const copy = await this.attempt("verify-replica", async () => {
+      const store = (await this.context.replica())!;
+      return new KeptArchive(this.key, { ...options, store }, this.inReplica!, true, monitor).refresh();
+    });
+    if (!copy) return 0;
     const { retention } = settings.replica;
-    // While the store's archive is damaged, the replica may hold the only intact copy of a snapshot.
-    const isSound = await this.verifyIfDue(copy);
-    const mayPrune = isSound && isCopied && !this.inStore.damaged;
-    if (mayPrune) await this.pruneIfDue(copy, () => retention);
-
+    if ((await this.verifyIfDue(copy)) && mayPrune) await this.pruneIfDue(copy, () => retention);
+    // An archive with no snapshot yet has no copy, and its next log entry makes one due.
+    const latestMs = Date.now() + 365 * dayMs;
+    if (!copy.status?.summary && mayPrune) return latestMs;
     const verifyMs = verificationDueMs(this.key, copy.status, settings.verifyEveryMs);
-    const dueMs = Math.min(verifyMs, pruneDueMs(copy.status, retention), Date.now() + 365 * dayMs);
-    return {
-      settings: replicaSettingsOf(settings),
-      dueAt: new Date(dueMs).toISOString(),
-      isDamaged: this.foundIn(copy).damaged,
-    };
+    return Math.min(verifyMs, pruneDueMs(copy.status, retention), latestMs);
   }
 
-  private async recordEnd(archive: KeptArchive, replica: UpkeepRecord["replica"]): Promise<void> {
+  private async recordEnd(archive: KeptArchive, replica?: UpkeepRecord["replica"]): Promise<void> {
     if (this.isEmpty) return;
-    const endedAt = this.isPartial ? {} : { endedAt: new Date().toISOString() };
-    await archive
-      .record({ startedAt: undefined, ...endedAt, ...(replica && { replica }) })
-      .catch((error: unknown) => {
-        if (this.failures.length === 0) this.failures.push({ step: "prune", error: toPackvaultError(error) });
-      });
+    const ended = !this.isPartial && { endedAt: new Date().toISOString() };
+    await archive.record({ startedAt: undefined, ...ended, replica }).catch((error: unknown) => {
+      if (this.failures.length === 0) this.failures.push({ step: "prune", error: toPackvaultError(error) });
+    });
+  }
+
+  private failureOf(step: UpkeepStep): PackvaultError | undefined {
+    return this.failures.findLast((each) => each.step === step)?.error;
   }
 
   /** Runs a step, unless the time is up. Returns undefined if it did not end, and notes why. */
@@ -249,14 +235,5 @@ export class Upkeep {
       else this.failures.push({ step, error });
       return undefined;
     }
-  }
-
-  private isInStore(archive: KeptArchive): boolean {
-    return archive.options.store === this.context.store;
-  }
-
-  private foundIn(archive: KeptArchive): StoreUpkeep {
-    if (this.isInStore(archive)) return this.inStore;
-    return (this.inReplica ??= { damaged: false, expired: [], sweptBytes: 0 });
   }
 }
