@@ -1,33 +1,45 @@
 /** The `prune` operation: expires old snapshots, and deletes the data that only they needed. */
 import { hasCode, PackvaultError } from "../base/errors.ts";
+import { MiB } from "../base/limits.ts";
+import { dayMs } from "../base/quantities.ts";
 import { count } from "../base/text.ts";
 import { unrecordedLfsFiles } from "./lfs/records.ts";
 import { indexCacheKey, lfsKey } from "./log/keys.ts";
 import type { ArchiveName } from "./log/location.ts";
+import { isInDoubt } from "./log/state.ts";
+import { type ArchiveStatus, StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { PruneOptions } from "./open/options.ts";
 import type { PruneResult, SweepResult } from "./open/results.ts";
-import { saveStatus } from "./open/status.ts";
-import { type DroppedCounts, expire } from "./prune/expire.ts";
-import { planPrune } from "./prune/plan.ts";
+import { saveStatus, storedBytes } from "./open/status.ts";
+import { deleteUnfinishedFiles } from "./packs/pack-graph.ts";
+import { type DroppedCounts, expire, expireOnly, noneDropped } from "./prune/expire.ts";
+import { type Holds, planPrune, type PrunePlan } from "./prune/plan.ts";
+import { assertRules, hasRules } from "./prune/rules.ts";
 import { sweepArchive } from "./sweep.ts";
 
+/** An archive of more than this is read in full, to find what it can drop, only once in this time by automatic prunes. */
+const [largeArchiveBytes, reclaimEveryMs] = [256 * MiB, 7 * dayMs];
+
 /** Expires old snapshots, drops what only they reached, and sweeps. */
-export async function prune(name: ArchiveName, options: PruneOptions): Promise<PruneResult> {
-  const { keepLast = 1, keepWithinMs = 0 } = options;
-  if (
-    !Number.isSafeInteger(keepLast) ||
-    keepLast < 1 ||
-    typeof keepWithinMs !== "number" ||
-    !(keepWithinMs >= 0)
-  ) {
-    throw new PackvaultError("usage", "a prune must keep at least the latest snapshot", {
-      remedy: "Give a count of 1 or more, or a duration such as 90d.",
-    });
-  }
+export function prune(name: ArchiveName, options: PruneOptions): Promise<PruneResult> {
+  return runPrune(name, options);
+}
+
+/**
+ * Does the work of `prune`. With `holds` it is an automatic one, which runs often: it leaves an unfinished fetch in
+ * steps alone, and may leave a large archive's unneeded objects for later.
+ * @internal
+ */
+export async function runPrune(
+  name: ArchiveName,
+  options: PruneOptions,
+  holds?: Holds,
+): Promise<PruneResult> {
+  assertRules(options ?? {});
   return withOpenArchive(name, options, async (archive) => {
     await archive.loadExisting();
-    return new Prune(archive, options).run();
+    return new Prune(archive, options, holds).run();
   });
 }
 
@@ -37,12 +49,14 @@ class Prune {
   private readonly entryBefore: number;
   private readonly expired = new Set<number>();
   private kept = 0;
-  private readonly dropped: DroppedCounts = { droppedObjects: 0, droppedLfsObjects: 0, retiredPacks: 0 };
+  private readonly dropped: DroppedCounts = { ...noneDropped };
+  private notes: Pick<ArchiveStatus, "reclaimedAt" | "awaitsReclaim"> | undefined;
   private swept: SweepResult = { deleted: [], deletedBytes: 0, waiting: [], locked: [], unaccounted: [] };
 
   constructor(
     private readonly archive: OpenArchive,
     private readonly options: PruneOptions,
+    private readonly holds: Holds | undefined,
   ) {
     this.isDryRun = options.dryRun ?? false;
     this.entryBefore = archive.state.entry;
@@ -50,12 +64,15 @@ class Prune {
 
   async run(): Promise<PruneResult> {
     const { archive, dropped, expired, isDryRun } = this;
-    if (!(await fitsOnDisk(() => this.pass({ mayRewrite: true })))) await this.runOnFullDisk();
-    await this.reportUnrecordedLfs();
+    const isFinished = await archive.budget.finishes(async () => {
+      if (!(await fitsOnDisk(() => this.pass({ mayRewrite: true })))) await this.runOnFullDisk();
+    });
+    await (isFinished ? this.reportUnrecordedLfs() : this.publish());
     const { kept, swept } = this;
     return {
       ...archive.located,
       dryRun: isDryRun,
+      ...(!isFinished && { partial: true }),
       expired: [...expired].sort((a, b) => a - b),
       kept,
       ...dropped,
@@ -82,29 +99,58 @@ class Prune {
 
   /** Expires, sweeps and publishes. Publishing comes last, since the derived files need room too. */
   private async pass({ mayRewrite }: { mayRewrite: boolean }): Promise<void> {
-    const { archive } = this;
     await this.expire(mayRewrite);
+    if (!this.isDryRun) await deleteUnfinishedFiles(this.archive);
     await this.sweep();
-    if (this.isDryRun || archive.state.entry === this.entryBefore) return;
-    await archive.publish();
-    await saveStatus(archive);
+    await this.publish();
   }
 
-  /** Plans the prune and commits it, and plans again if another run commits first. */
+  /** Plans the prune and commits it, and plans again if another prune or a repair commits first. */
   private expire(mayRewrite: boolean): Promise<void> {
-    const { archive, options, dropped } = this;
-    const hasRule = options.keepLast !== undefined || options.keepWithinMs !== undefined;
+    const { archive, options, dropped, isDryRun, holds } = this;
     return archive.retrying(async () => {
-      const plan = await planPrune(archive, options);
-      // Look for objects to drop even if no snapshot expires: a fetch in steps may have stored history that the
-      // source then dropped.
-      if (plan.expired.length > 0 || (hasRule && plan.kept.length > 0 && !plan.base.progress)) {
-        const more = await expire(archive, plan, { isDryRun: this.isDryRun, mayRewrite });
+      const plan = await planPrune(archive, options, holds);
+      this.kept = plan.kept.filter((number) => !archive.state.lost.snapshots.includes(number)).length;
+      if (await this.shouldDrop(plan)) {
+        const rewrites = !mayRewrite ? "none" : holds ? "worthwhile" : "all";
+        const more = await expire(archive, plan, { isDryRun, rewrites });
         for (const field of Object.keys(more) as (keyof DroppedCounts)[]) dropped[field] += more[field];
+        this.notes = { reclaimedAt: archive.now().toISOString(), awaitsReclaim: undefined };
+      } else if (!isDryRun && plan.expired.length > 0) {
+        await expireOnly(archive, plan);
+        this.notes = { awaitsReclaim: true };
       }
       for (const number of plan.expired) this.expired.add(number);
-      this.kept = plan.kept.filter((number) => !archive.state.lost.snapshots.includes(number)).length;
     });
+  }
+
+  /** Whether to look for objects to drop, which reads every pack. */
+  private async shouldDrop({ kept, expired, expiry }: PrunePlan): Promise<boolean> {
+    const { archive, options, holds } = this;
+    const { lost, progress, packs } = archive.state;
+    if (kept.length === 0 || !hasRules(options) || (progress && (holds || expired.length === 0)))
+      return false;
+    // A prune by hand looks even if nothing expires: a fetch in steps may have stored history that the source then dropped.
+    const { awaitsReclaim = !holds, reclaimedAt = "" } = holds
+      ? await new StatusFile(archive.store).read()
+      : {};
+    if (expired.length === 0 && !awaitsReclaim) return false;
+    if (isInDoubt({ lost, ...expiry })) {
+      archive.warn(
+        "No object is dropped while a snapshot that damage has touched is kept, since it may need any of them",
+      );
+      return false;
+    }
+    const isRecent = Math.abs(archive.now().getTime() - Date.parse(reclaimedAt)) < reclaimEveryMs;
+    return !isRecent || storedBytes(packs) <= largeArchiveBytes;
+  }
+
+  /** Publishes what has been committed, and updates the status. */
+  private async publish(): Promise<void> {
+    const { archive, notes } = this;
+    if (this.isDryRun || (archive.state.entry === this.entryBefore && !(notes && this.holds))) return;
+    await archive.publish();
+    await saveStatus(archive, undefined, () => ({ ...notes }));
   }
 
   /** Warns of LFS files that the log has no record of. Nothing deletes them, which matters to a user purging data. */

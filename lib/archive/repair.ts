@@ -2,7 +2,7 @@
  * The `repair` operation. It verifies an archive in full, replaces what is damaged from the store or the source, and
  * records as lost whatever it cannot replace.
  */
-import { hasCode, PackvaultError } from "../base/errors.ts";
+import { hasCode, messageOf, PackvaultError } from "../base/errors.ts";
 import { count } from "../base/text.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
 import type { Change, LfsRecord } from "./log/format.ts";
@@ -11,18 +11,19 @@ import type { ArchiveName } from "./log/location.ts";
 import { isInDoubt, lostSnapshotsOf } from "./log/state.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { RepairOptions } from "./open/options.ts";
+import { commitRebasing } from "./open/rebase.ts";
 import { connect } from "./open/remote.ts";
 import type { Problem, RepairResult } from "./open/results.ts";
 import { saveStatus } from "./open/status.ts";
-import { withObjects } from "./packs/local-packs.ts";
+import { deleteUnfinishedFiles } from "./packs/pack-graph.ts";
 import { hideFromGit, repairIndexes } from "./repair/indexes.ts";
 import { repairLfs } from "./repair/lfs.ts";
 import { isSameLoss, markLost, recomputeLosses } from "./repair/losses.ts";
-import { recoverUnaccounted } from "./repair/lost-found.ts";
+import { recoverUnaccounted, type Recovery } from "./repair/lost-found.ts";
 import { quarantineRefFiles } from "./repair/quarantine.ts";
-import { rebuildPacks } from "./repair/rebuild.ts";
+import { Rebuild } from "./repair/rebuild.ts";
 import { Refetch } from "./repair/refetch.ts";
-import { copyAllPacks } from "./repair/salvage.ts";
+import { readAllPacks } from "./repair/salvage.ts";
 import { findBrokenSnapshots } from "./verify/broken-snapshots.ts";
 import { Verification } from "./verify/verification.ts";
 
@@ -35,13 +36,13 @@ export function repair(name: ArchiveName, options: RepairOptions): Promise<Repai
 
 /** What a repair does to the live packs. */
 interface PackRepair {
-  /** The fields for the repair's log entry. There are none if the packs stay as they are. */
-  change: Partial<Change>;
+  /** Absent if the packs stay as they are. */
+  rebuild?: Rebuild;
   /** The names of the damaged packs, live or not. */
   damagedPacks: string[];
 }
 
-/** One attempt at a repair. An attempt that loses a race is dropped, and a new one starts. */
+/** One attempt at a repair. It carries on past pushes, but starts again after a prune or another repair. */
 class Repair {
   private readonly verification: Verification;
   /** What has been done, in sentences for the user. */
@@ -66,10 +67,13 @@ class Repair {
     });
     const lostBefore = new Set(lostSnapshotsOf(archive.state));
     const isRepaired = archive.state.entry === 0 || (await this.repairDamage(guess));
-    // Leave unaccounted packs alone if they may belong to a snapshot in doubt, or if the snapshot that recovers them
-    // would end a fetch in steps.
-    if (isRepaired && !isInDoubt(archive.state) && !archive.state.progress) {
-      const recovery = await recoverUnaccounted(archive);
+    await deleteUnfinishedFiles(archive).catch((error: unknown) => archive.warn(messageOf(error)));
+    if (isRepaired) {
+      // Leave unaccounted packs alone if they may belong to a snapshot in doubt, or if the snapshot that recovers them
+      // would end a fetch in steps.
+      const recovery = await archive.retrying(async (state): Promise<Recovery> =>
+        isInDoubt(state) || state.progress ? { actions: [], problems: [] } : recoverUnaccounted(archive),
+      );
       this.addToResult(recovery);
       await this.publishAndRepairLfs(recovery.lfs);
     }
@@ -122,31 +126,24 @@ class Repair {
     const packRepair =
       isDamaged || retried.length > 0
         ? await this.repairPacks(retried, { isDamaged, mayWait: !guess })
-        : { change: {}, damagedPacks: [] };
+        : { damagedPacks: [] };
     if (!packRepair) {
       this.problems.push(...verification.problems);
       return false;
     }
-    const { change, damagedPacks }: PackRepair = packRepair;
-    // The change was planned on the logged state with its losses corrected, which is now the open archive's state.
-    const base = archive.state;
+    const { rebuild, damagedPacks }: PackRepair = packRepair;
     if (guess && !guess.refsFrom) actions.push(...(await quarantineRefFiles(archive)));
-    const pointers = [...verification.badLfs, ...verification.unrecordedLfs];
-    const missing = pointers.map(({ oid, size }): [string, LfsRecord] => [oid, { state: "missing", size }]);
-    const lfs = { ...Object.fromEntries(missing), ...change.lfs };
-    if (change.packs || rebuilt || missing.length > 0 || !isSameLoss(logged, base)) {
-      await archive.commit(base, {
-        kind: "repair",
-        ...change,
-        lfs,
-        rebuilt,
-        lost: { guesses: [], ...base.lost },
-      });
+    const hasWork = verification.badLfs.length + verification.unrecordedLfs.length > 0 || rebuild || rebuilt;
+    let lfs: Change["lfs"];
+    if (hasWork || !isSameLoss(logged, archive.state)) {
+      // Other runs build on what the log says, so a repair that corrects more than its losses cannot follow them.
+      const mayRebase = !guess && !verification.stateFromLog && logged.snapshot === archive.state.snapshot;
+      lfs = await this.commit(rebuild, rebuilt, mayRebase);
       actions.push(...describeLogRepair(verification, logged.lost.entries));
     } else {
       archive.correct(logged);
     }
-    if (change.packs) await hideFromGit(archive, damagedPacks);
+    if (rebuild) await hideFromGit(archive, damagedPacks);
     archive.forgetPublished();
     await this.publishAndRepairLfs(lfs);
     for (const { kind, key } of verification.problems)
@@ -154,9 +151,37 @@ class Repair {
     return true;
   }
 
+  /** Commits the repair's entry on the open archive's state, whose losses are corrected. Returns its LFS records. */
+  private async commit(
+    rebuild: Rebuild | undefined,
+    rebuilt: Change["rebuilt"],
+    mayRebase: boolean,
+  ): Promise<Change["lfs"]> {
+    const { archive, verification, actions } = this;
+    const lost = { guesses: [], ...archive.state.lost };
+    const pointers = [...verification.badLfs, ...verification.unrecordedLfs];
+    const missing = pointers.map(({ oid, size }): [string, LfsRecord] => [oid, { state: "missing", size }]);
+    let change: Change = { kind: "repair" };
+    await commitRebasing(archive, async (newer) => {
+      if (newer.length > 0 && !mayRebase) return "outdated";
+      const ofPacks = await rebuild?.changeAfter(newer).catch((error: unknown) => {
+        // A newer snapshot may need lost objects that were not asked for.
+        if (newer.length > 0 && hasCode(error, "damaged")) return "outdated" as const;
+        throw error;
+      });
+      if (ofPacks === "outdated") return ofPacks;
+      const lfs = { ...Object.fromEntries(missing), ...ofPacks?.lfs };
+      return (change = { kind: "repair", ...ofPacks, lfs, rebuilt, lost });
+    });
+    const { added = [], retired = [] } = change.packs ?? {};
+    if (retired.length > 0) actions.push(`Replaced ${count(retired.length, "pack")} with ${added.length}.`);
+    actions.push(...(rebuild?.actions ?? []));
+    return change.lfs;
+  }
+
   /**
-   * Gathers objects from every stored pack and from the source, marks the snapshots that still lack some as lost, and
-   * stores new packs. `retried` are lost snapshots whose objects may have returned. With `mayWait`, it returns
+   * Gathers objects from every stored pack and from the source, and marks the snapshots that still lack some as
+   * lost. `retried` are lost snapshots whose objects may have returned. With `mayWait`, it returns
    * undefined if packs are damaged and the source has failed in a way that may be temporary.
    */
   private async repairPacks(
@@ -164,10 +189,10 @@ class Repair {
     { isDamaged, mayWait }: { isDamaged: boolean; mayWait: boolean },
   ): Promise<PackRepair | undefined> {
     const { archive, source, actions } = this;
-    const { packs, damagedPacks } = await copyAllPacks(archive);
+    const { graph, damagedPacks } = await readAllPacks(archive);
     markLost(archive, retried, false);
-    const before = await withObjects(archive, packs, (objects) => findBrokenSnapshots(archive, objects));
-    const refetch = new Refetch(archive, packs, before);
+    const before = await findBrokenSnapshots(archive, graph.objects);
+    const refetch = new Refetch(archive, graph, before);
     let { broken } = before;
     try {
       if (before.missing.size > 0) {
@@ -183,20 +208,18 @@ class Repair {
     }
     markLost(archive, broken, true);
     const regained = retried.filter((number) => !broken.includes(number));
-    if (!isDamaged && regained.length === 0) return { change: {}, damagedPacks };
+    if (!isDamaged && regained.length === 0) return { damagedPacks };
     if (broken.length < before.broken.length) actions.push("Fetched missing objects from the source.");
     if (regained.length > 0)
       actions.push(`Regained ${count(regained.length, "snapshot")}: ${regained.join(", ")}.`);
-    const rebuilt = await rebuildPacks(archive, refetch.packs, retried);
-    actions.push(...rebuilt.actions);
-    return { change: rebuilt.change, damagedPacks };
+    return { rebuild: await Rebuild.start(archive, graph, retried), damagedPacks };
   }
 
   /** Publishes what was committed, brings back the missing LFS objects among `lfs`, and publishes again. */
   private async publishAndRepairLfs(lfs: Change["lfs"]): Promise<void> {
     const { archive } = this;
     await archive.publish();
-    this.addToResult(await repairLfs(archive, this.source, this.options, lfs));
+    this.addToResult(await archive.retrying(() => repairLfs(archive, this.source, this.options, lfs)));
     await archive.publish();
   }
 

@@ -6,13 +6,16 @@ import { hasCode, PackvaultError } from "../base/errors.ts";
 import { mapParallel } from "../base/parallel.ts";
 import { count } from "../base/text.ts";
 import type { StoredObject } from "../store/store.ts";
+import type { LogEntry } from "./log/format.ts";
 import type { ArchiveName } from "./log/location.ts";
 import { isInDoubt } from "./log/state.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { SweepOptions } from "./open/options.ts";
+import { commitRebasing } from "./open/rebase.ts";
 import type { SweepResult } from "./open/results.ts";
 import { damageSeen, saveStatus } from "./open/status.ts";
 import { planSweep, type SweepPlan } from "./sweep/plan.ts";
+import { addsAny, type UnlistedPack } from "./sweep/unlisted-packs.ts";
 
 /** How far back in the log a brief sweep looks for the names of packs. */
 const briefEntries = 64;
@@ -35,7 +38,7 @@ export async function sweepArchive(
 ): Promise<SweepResult> {
   const sweeper = new Sweeper(archive, isDryRun);
   try {
-    const { waiting, unaccounted } = await archive.retrying(async () => {
+    const { waiting, locked, unaccounted } = await archive.retrying(async () => {
       const plan = await planSweep(archive, isBrief ? briefEntries : Infinity);
       await sweeper.carryOut(plan);
       return plan;
@@ -47,7 +50,7 @@ export async function sweepArchive(
       deleted: keysOf(deleted),
       deletedBytes: deleted.reduce((sum, { bytes }) => sum + bytes, 0),
       waiting: waiting.sort(),
-      locked: keysOf(sweeper.filesThatWere("locked")),
+      locked: [...locked, ...keysOf(sweeper.filesThatWere("locked"))].sort(),
       unaccounted: unaccounted.sort(),
     };
   } catch (error) {
@@ -69,11 +72,21 @@ class Sweeper {
     private readonly isDryRun: boolean,
   ) {}
 
+  /** At the deadline, it deletes the packs whose replacements it has read back by then, and throws. */
   async carryOut(plan: SweepPlan): Promise<void> {
-    if (plan.due.length + Object.keys(plan.lfs).length === 0) return;
-    await plan.sparePacks.assertReplacementsIntact();
-    if (!this.isDryRun) await this.commitAndPublish(plan);
-    await this.delete(plan.due);
+    const { budget } = this.archive;
+    const duePacks: UnlistedPack[] = [];
+    const isWhole = await budget.finishes(async () => {
+      for (const pack of plan.duePacks) {
+        await plan.sparePacks.assertReplacementsIntact(pack);
+        duePacks.push(pack);
+      }
+    });
+    const due = [...duePacks.flatMap(({ files }) => files), ...plan.due];
+    if (!this.isDryRun && due.length + Object.keys(plan.lfs).length > 0)
+      await this.commitAndPublish({ ...plan, duePacks, due });
+    await this.delete(due);
+    if (!isWhole) budget.require();
   }
 
   filesThatWere(outcome: "deleted" | "locked"): StoredObject[] {
@@ -81,13 +94,20 @@ class Sweeper {
   }
 
   /**
-   * Commits a log entry ahead of the deletes. That proves that the plan was made on the latest state, and makes any
+   * Commits a log entry ahead of the deletes. That proves that no other entry has made these files live, and makes any
    * run that uploaded one of the orphaned packs lose its commit. So no clock has to be right for data to be safe.
    */
-  private async commitAndPublish({ base, due, lfs, sparePacks }: SweepPlan): Promise<void> {
+  private async commitAndPublish({ duePacks, due, lfs, sparePacks }: SweepPlan): Promise<void> {
     const { archive } = this;
+    const swept = duePacks.map(({ name }) => name);
+    const isInTheWay = (entry: LogEntry): boolean =>
+      addsAny(entry, duePacks) || Object.keys(entry.lfs ?? {}).some((oid) => oid in lfs);
     const commit = (): Promise<unknown> =>
-      archive.commit(base, { kind: "sweep", ...(Object.keys(lfs).length > 0 && { lfs }) });
+      commitRebasing(archive, async (newer) =>
+        newer.some(isInTheWay)
+          ? "outdated"
+          : { kind: "sweep", swept, ...(Object.keys(lfs).length > 0 && { lfs }) },
+      );
     await commit().catch(async (error: unknown) => {
       if (!hasCode(error, "disk-full")) throw error;
       // Make room for the entry by deleting retired packs first. That is safe, since no run can commit one again.

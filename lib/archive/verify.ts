@@ -10,8 +10,8 @@ import { type ArchiveStatus, StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { VerifyOptions } from "./open/options.ts";
 import type { Gap, VerifyResult } from "./open/results.ts";
-import { gapsOf, saveStatus, storedBytes } from "./open/status.ts";
-import { assertRoomFor, copyPacks, withObjects } from "./packs/local-packs.ts";
+import { gapsOf, saveStatus } from "./open/status.ts";
+import { PackGraph } from "./packs/pack-graph.ts";
 import { unarchivedSubmodules } from "./snapshots/submodules.ts";
 import { findBrokenSnapshots } from "./verify/broken-snapshots.ts";
 import { Verification } from "./verify/verification.ts";
@@ -44,7 +44,7 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
 
     const { problems, checked, soFar } = verification;
     const outcome = problems.length > 0 ? "damaged" : isFinished ? "ok" : "partial";
-    const isStalled = soFar.packs === start.packs && soFar.lfsUpTo === start.lfsUpTo;
+    const isStalled = soFar === start;
     const cursor = { ...start, ...soFar, stalls: isStalled ? start.stalls + 1 : 0 };
     const verdict = {
       at: cursor.since,
@@ -60,7 +60,7 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
       quick ? undefined : cursor,
     );
     if (outcome === "partial" && cursor.stalls > maxStalls) {
-      const problem = `${cursor.stalls} verifications in a row ended without finishing a pack`;
+      const problem = `${cursor.stalls} verifications in a row ended without finishing a pack or a part of the log`;
       throw new PackvaultError("no-progress", problem, {
         remedy: "Raise the time limit (the function's timeout, or --time-limit).",
       });
@@ -141,16 +141,15 @@ function startingCursor(cursor: Cursor | undefined, { now, options }: OpenArchiv
   return mayResume ? cursor : { since: now().toISOString(), packs: [], lfsUpTo: "", stalls: 0 };
 }
 
-/** Copies the packs to find the snapshots that do not restore. If the scratch disk is too small, it only warns. */
+/** Reads the packs again to find the snapshots that do not restore. If the scratch disk is too small, it only warns. */
 async function listBroken(archive: OpenArchive): Promise<number[]> {
+  const graph = new PackGraph(archive);
   try {
-    await assertRoomFor(archive, storedBytes(archive.state.packs), "naming the broken snapshots");
+    await graph.addReadable(archive.state.packs);
   } catch (error) {
-    archive.warn((error as Error).message);
+    if (!hasCode(error, "too-large")) throw error;
+    archive.warn(`The broken snapshots cannot be named: ${error.message}`);
     return [];
   }
-  return archive.scratch.withDir(async (dir) => {
-    const { packs } = await copyPacks(archive, archive.state.packs, dir);
-    return (await withObjects(archive, packs, (objects) => findBrokenSnapshots(archive, objects))).broken;
-  });
+  return (await findBrokenSnapshots(archive, graph.objects)).broken;
 }

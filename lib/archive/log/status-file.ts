@@ -79,6 +79,9 @@ const statusSchema = v.object({
     pointersScanned: v.optional(v.union([v.literal(true), v.array(v.string())])),
     /** The packs in which `compact` has looked for deltas, and need not again. */
     deltasSearched: v.optional(v.array(v.string())),
+    /** When a prune last looked for objects to drop, and whether snapshots have expired since. */
+    reclaimedAt: v.optional(time),
+    awaitsReclaim: v.optional(v.literal(true)),
     /** Set before an archive's first pack is stored, so that a pack without a log is not mistaken for damage. */
     awaitsFirstEntry: v.optional(v.literal(true)),
     /** When a restore began to create this deleted repository again. It is cleared once that is complete. */
@@ -87,7 +90,14 @@ const statusSchema = v.object({
     replica: v.optional(v.object({ location: v.string(), entry: count, at: time })),
     /** What an unfinished verification has already checked. */
     verifying: v.optional(
-      v.object({ since: time, packs: v.array(v.string()), lfsUpTo: v.string(), stalls: count }),
+      v.object({
+        since: time,
+        packs: v.array(v.string()),
+        lfsUpTo: v.string(),
+        logUpTo: v.optional(count),
+        tipsFrom: v.optional(count),
+        stalls: count,
+      }),
     ),
   }),
 });

@@ -1,6 +1,8 @@
 /** Reads stored packs into a graph of their objects' links. The scratch disk needs room for only one pack at a time. */
 import { MiB } from "../../base/limits.ts";
 import { mapParallel } from "../../base/parallel.ts";
+import type { Oid } from "../../git/object-id.ts";
+import { typeCodes } from "../../git/object.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
 import { LinkGraph } from "../../pack/graph/link-graph.ts";
 import { decodeLinks, encodeLinks, type PackLinks } from "../../pack/graph/pack-links.ts";
@@ -118,6 +120,17 @@ export class PackGraph {
     if (pack.record) this.byName.set(pack.record.name, pack);
     return pack;
   }
+}
+
+/** Returns the ids of the commits and tags that these packs list, whether or not they can be read. */
+export function commitsAndTagsIn(packs: readonly GraphPack[]): Oid[] {
+  const ids = new Set<Oid>();
+  for (const { index } of packs.map(({ links }) => links)) {
+    index.types.forEach((type, position) => {
+      if (type === typeCodes.commit || type === typeCodes.tag) ids.add(index.idAt(position));
+    });
+  }
+  return [...ids];
 }
 
 /** Deletes the files that prunes and repairs have kept in the store while they were unfinished. */

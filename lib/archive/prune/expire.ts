@@ -1,99 +1,199 @@
 /** Carries out the plan of a prune: commits the log entry that expires snapshots and drops what only they reached. */
-import type { Oid } from "../../git/object-id.ts";
-import type { LocalObjects } from "../../pack/read/local-objects.ts";
-import type { LfsRecord } from "../log/format.ts";
-import { isInDoubt } from "../log/state.ts";
+import { PackvaultError } from "../../base/errors.ts";
+import { MiB } from "../../base/limits.ts";
+import type { GraphWalk } from "../../pack/graph/link-graph.ts";
+import { damaged } from "../log/document.ts";
+import type { Change, LfsRecord, LogEntry } from "../log/format.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
+import { commitRebasing } from "../open/rebase.ts";
 import type { PruneResult } from "../open/results.ts";
-import { storedBytes } from "../open/status.ts";
-import { countDropped, findKept, type KeptObjects, type Roots, storeKept } from "../packs/kept-objects.ts";
-import { assertRoomFor, type CopiedPack, copyIntactPacks, withObjects } from "../packs/local-packs.ts";
-import { idsOf } from "../packs/rewrite.ts";
+import { KeptObjects } from "../packs/kept-objects.ts";
+import { type GraphPack, PackGraph } from "../packs/pack-graph.ts";
+import { entrySizesOf, positionsIn } from "../packs/pack-subset.ts";
+import { ReplacementPacks } from "../packs/replacement-packs.ts";
+import { Roots } from "../packs/roots.ts";
+import { keptSnapshots } from "../snapshots/kept-snapshots.ts";
 import type { PrunePlan } from "./plan.ts";
 
 export type DroppedCounts = Pick<PruneResult, "droppedObjects" | "droppedLfsObjects" | "retiredPacks">;
+export const noneDropped: DroppedCounts = { droppedObjects: 0, droppedLfsObjects: 0, retiredPacks: 0 };
 
-/**
- * Rewrites the packs that hold objects to drop, commits, and returns what was dropped. A later sweep deletes the
- * files. Without `mayRewrite` it stores no new pack, and retires only packs that can go whole.
- */
-export async function expire(
-  archive: OpenArchive,
-  { base, kept, expired, roots }: PrunePlan,
-  { isDryRun, mayRewrite }: { isDryRun: boolean; mayRewrite: boolean },
-): Promise<DroppedCounts> {
-  const keptFrom = kept.at(-1)!;
-  if (isInDoubt({ lost: base.lost, keptFrom })) {
-    archive.warn(
-      "No object is dropped while a snapshot that damage has touched is kept, since it may need any of them",
-    );
-    if (!isDryRun && expired.length > 0) await archive.commit(base, { kind: "prune", keptFrom });
-    return { droppedObjects: 0, droppedLfsObjects: 0, retiredPacks: 0 };
-  }
-  const largest = Math.max(0, ...base.packs.map(({ pack }) => pack.bytes));
-  await assertRoomFor(archive, storedBytes(base.packs) + largest, "a prune");
-  return archive.scratch.withDir(async (dir) => {
-    const packs = await copyIntactPacks(archive, base.packs, dir);
-    return withObjects(archive, packs, async (objects) => {
-      const keep = mayRewrite
-        ? findKept(archive, roots, objects)
-        : keepWholePacks(archive, roots, packs, objects);
-      const dropped = packs.map((pack) => countDropped(pack, keep));
-      const going = packs.filter((_, nth) => dropped[nth]! > 0);
-      const lfs = retiredLfs(archive, keep);
-      if (base.progress)
-        archive.warn("A prune gives up the unfinished fetch in steps; the next run starts it again");
-      if (!isDryRun && expired.length + going.length + Object.keys(lfs).length > 0) {
-        const staying = packs.filter((pack) => !going.includes(pack));
-        const added = await storeKept(archive, going, staying, keep.reachable);
-        const retired = going.map(({ record }) => record);
-        await archive.commit(base, {
-          kind: "prune",
-          keptFrom,
-          packs: { added, retired },
-          lfs,
-          step: null,
-          ...keep.shallowChange,
-        });
-      }
-      return {
-        droppedObjects: dropped.reduce((sum, objects) => sum + objects, 0),
-        droppedLfsObjects: Object.keys(lfs).length,
-        retiredPacks: going.length,
-      };
-    });
-  });
+/** With `worthwhile`, a pack of this size is rewritten only if that drops this share of it. */
+const [largePackBytes, minDroppedShare] = [64 * MiB, 0.05];
+
+export interface ExpireOptions {
+  isDryRun: boolean;
+  /** Which packs with objects to drop are rewritten. The others stay whole, unless they can go whole. */
+  rewrites: "all" | "worthwhile" | "none";
+  /** The live packs, if they have been read already. */
+  graph?: PackGraph;
+  /** Is shown the objects that stay, before each try to commit. It may throw. */
+  inspect?(reachable: GraphWalk): void;
 }
 
-/** Like `findKept`, but also keeps all of each pack that would need rewriting, and whatever its objects reach. */
-function keepWholePacks(
+/** Commits the plan's expiry, and drops no object. */
+export async function expireOnly(archive: OpenArchive, { expired, expiry }: PrunePlan): Promise<void> {
+  if (expired.length > 0) await commitRebasing(archive, async () => ({ kind: "prune", ...expiry }));
+}
+
+/**
+ * Rewrites the packs that hold objects to drop, commits, and returns what was dropped. A later sweep deletes the files.
+ * At the deadline it saves its work and throws the deadline's error, or `no-progress` if there was nothing to save.
+ */
+export function expire(
   archive: OpenArchive,
-  roots: Roots,
-  packs: readonly CopiedPack[],
-  objects: LocalObjects,
-): KeptObjects {
-  const extraTips = new Set<Oid>();
-  for (;;) {
-    const keep = findKept(archive, roots, objects, { extraTips: [...extraTips] });
-    const staying = packs.filter((pack) => countDropped(pack, keep) === 0);
-    const isNeeded = (id: Oid): boolean =>
-      keep.reachable.includes(id) && staying.every(({ index }) => index.positionOf(id) < 0);
-    const partlyNeeded = packs.find((pack) => !staying.includes(pack) && [...idsOf(pack)].some(isNeeded));
-    if (!partlyNeeded) return keep;
-    for (const id of idsOf(partlyNeeded)) if (!keep.reachable.includes(id)) extraTips.add(id);
+  plan: PrunePlan,
+  options: ExpireOptions,
+): Promise<DroppedCounts> {
+  return new Expiration(archive, plan, options).run();
+}
+
+class Expiration {
+  private readonly graph: PackGraph;
+  private replacements: ReplacementPacks | undefined;
+  private counts = noneDropped;
+  private hasSavedLinks = false;
+  /** The packs that have been found worth rewriting. */
+  private readonly worthwhile = new Set<GraphPack>();
+
+  constructor(
+    private readonly archive: OpenArchive,
+    private readonly plan: PrunePlan,
+    private readonly options: ExpireOptions,
+  ) {
+    this.graph = options.graph ?? new PackGraph(archive);
+  }
+
+  async run(): Promise<DroppedCounts> {
+    const { archive, options } = this;
+    try {
+      const kept = await this.findKept();
+      const replacements = (this.replacements = new ReplacementPacks(archive, kept.reachable));
+      await commitRebasing(archive, (newer) => this.changeAfter(newer, kept, replacements));
+      return this.counts;
+    } catch (error) {
+      if (options.isDryRun || !archive.budget.isTimeUp(error) || (await this.saveProgress())) throw error;
+      throw new PackvaultError(
+        "no-progress",
+        "the time ran out before the prune had finished one more pack",
+        {
+          remedy: "Raise the time limit (the function's timeout, or --time-limit).",
+        },
+      );
+    }
+  }
+
+  /** Reads the live packs one by one, which also shows that they are intact, and walks the snapshots that stay. */
+  private async findKept(): Promise<KeptObjects> {
+    const { archive, graph, options } = this;
+    const { state, budget } = archive;
+    const roots = new Roots(state);
+    for await (const { number, view, newTips, error } of keptSnapshots(archive, {
+      expiry: this.plan.expiry,
+    })) {
+      if (error || !view) throw error ?? damaged(`the log no longer gives snapshot ${number}`);
+      roots.add(newTips, view.shallow);
+    }
+    if (budget.allowedMs < Infinity && !options.graph) await graph.resume();
+    await graph.addIntact(state.packs);
+    // The deadline cannot stop the walk, and the function may be killed in it.
+    if (!options.isDryRun && budget.leftMs < (budget.allowedMs * 2) / 3)
+      this.hasSavedLinks = await graph.save();
+    if (state.progress)
+      archive.warn("A prune gives up the unfinished fetch in steps; the next run starts it again");
+    return new KeptObjects(graph.objects, roots);
+  }
+
+  /** Takes in the entries that other runs have committed, stores the new packs, and returns the change to commit. */
+  private async changeAfter(
+    newer: LogEntry[],
+    kept: KeptObjects,
+    replacements: ReplacementPacks,
+  ): Promise<Change | undefined> {
+    const { archive, options, plan } = this;
+    const { state } = archive;
+    replacements.forgetSwept(newer);
+    const packs = await this.graph.addIntact(state.packs);
+    kept.addNewer(newer);
+    const staysWhole = (pack: GraphPack): boolean =>
+      !kept.isAllKept(pack) && !this.mayRetire(pack, packs, kept);
+    for (let pack; (pack = packs.find(staysWhole));) kept.addWhole(pack);
+    options.inspect?.(kept.reachable);
+
+    const going = packs.filter((pack) => !kept.isAllKept(pack));
+    const lfs = retiredLfs(archive, kept.reachable);
+    this.counts = {
+      droppedObjects: going.reduce((sum, pack) => sum + kept.droppedIn(pack).length, 0),
+      droppedLfsObjects: Object.keys(lfs).length,
+      retiredPacks: going.length,
+    };
+    if (options.isDryRun || plan.expired.length + going.length + this.counts.droppedLfsObjects === 0)
+      return undefined;
+    const added = await replacements.store(
+      going,
+      packs.filter((pack) => kept.isAllKept(pack)),
+    );
+    const retired = going.map(({ record }) => record!);
+    return {
+      kind: "prune",
+      ...plan.expiry,
+      packs: { added, retired },
+      lfs,
+      step: null,
+      ...kept.shallowChange(state),
+    };
+  }
+
+  /** Whether `rewrites` lets a pack with objects to drop be retired. */
+  private mayRetire(pack: GraphPack, packs: readonly GraphPack[], kept: KeptObjects): boolean {
+    const { rewrites } = this.options;
+    if (rewrites === "none") {
+      const staying = packs.filter((other) => kept.isAllKept(other));
+      const isOnlyHere = (id: string): boolean =>
+        kept.reachable.includes(id) && staying.every(({ links }) => links.index.positionOf(id) < 0);
+      return positionsIn(pack, isOnlyHere).length === 0;
+    }
+    if (rewrites === "all" || pack.bytes < largePackBytes || this.worthwhile.has(pack)) return true;
+    const sizeAt = entrySizesOf(pack);
+    const droppedBytes = kept.droppedIn(pack).reduce((sum, position) => sum + sizeAt(position), 0);
+    return droppedBytes >= pack.bytes * minDroppedShare && Boolean(this.worthwhile.add(pack));
+  }
+
+  /**
+   * Saves the links that were read, and makes the new packs live beside the old. The next prune then finds that it can
+   * retire those without rewriting them. Returns whether anything was saved.
+   */
+  private async saveProgress(): Promise<boolean> {
+    const { archive, replacements } = this;
+    const hasSavedLinks = (await this.graph.save()) || this.hasSavedLinks;
+    const committed = await commitRebasing(archive, async (newer) => {
+      replacements?.forgetSwept(newer);
+      const added = replacements?.added ?? [];
+      return added.length > 0 ? { kind: "compact", packs: { added, retired: [] } } : undefined;
+    });
+    return hasSavedLinks || committed !== undefined;
   }
 }
 
 /** Returns the records that retire each LFS object to which no kept pointer refers. */
-function retiredLfs({ state, now }: OpenArchive, { reachable }: KeptObjects): Record<string, LfsRecord> {
-  const needed = new Set(Array.from(reachable.lfsPointers(), ({ oid }) => oid));
-  const at = now().toISOString();
-  const unneeded = [...state.lfs].filter(([oid, record]) => !needed.has(oid) && !("at" in record));
+function retiredLfs({ state, now }: OpenArchive, reachable: GraphWalk): Record<string, LfsRecord> {
+  const needed = new Set(reachable.lfsPointers().map(({ oid }) => oid));
+  return lfsRetirements(
+    [...state.lfs].filter(([oid]) => !needed.has(oid)),
+    now(),
+  );
+}
+
+/** Returns the records that retire these LFS objects, apart from any that are retired already. */
+export function lfsRetirements(records: [string, LfsRecord][], now: Date): Record<string, LfsRecord> {
+  const at = now.toISOString();
   return Object.fromEntries(
-    // `notBefore` means that an earlier delete may still be in flight. "deleting" keeps a record of that.
-    unneeded.map(([oid, record]) => [
-      oid,
-      { state: "notBefore" in record ? "deleting" : "retired", size: record.size, at },
-    ]),
+    records
+      .filter(([, record]) => !("at" in record))
+      // `notBefore` means that an earlier delete may still be in flight. "deleting" keeps a record of that.
+      .map(([oid, record]) => [
+        oid,
+        { state: "notBefore" in record ? "deleting" : "retired", size: record.size, at },
+      ]),
   );
 }

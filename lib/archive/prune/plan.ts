@@ -1,55 +1,64 @@
 /** Decides which snapshots a prune keeps, and which expire. */
-import { damaged } from "../log/document.ts";
-import type { State } from "../log/state.ts";
+import { isBranchOrTag } from "../../git/ref-name.ts";
+import { type Expiry, expiryKeeping } from "../log/expiry.ts";
+import { type State, tipsOf, type View } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
-import type { PruneOptions } from "../open/options.ts";
-import { Roots } from "../packs/kept-objects.ts";
+import type { Retention } from "../open/options.ts";
 import { keptSnapshots } from "../snapshots/kept-snapshots.ts";
 import { correctedTimes } from "../snapshots/times.ts";
+import { type DatedSnapshot, hasTimedRules, keptByRules } from "./rules.ts";
 
 export interface PrunePlan {
-  /** The state that the plan was made on. */
-  base: State;
   /** The numbers of the snapshots that stay, newest first. */
   kept: number[];
   expired: number[];
-  /** Where to walk from to find the objects that the kept snapshots need. */
-  roots: Roots;
+  /** The state's fields once those have expired. */
+  expiry: Expiry;
 }
 
-/** Keeps each snapshot that either option asks for, and all of them if neither is given. The latest always stays. */
-export async function planPrune(
-  archive: OpenArchive,
-  { keepLast, keepWithinMs }: PruneOptions,
-): Promise<PrunePlan> {
-  const base = archive.state;
-  const plan: PrunePlan = { base, kept: [], expired: [], roots: new Roots(base) };
-  const minKept = keepLast ?? (keepWithinMs === undefined ? Infinity : 1);
-  const cutoffMs = keepWithinMs === undefined ? Infinity : archive.now().getTime() - keepWithinMs;
-  const times = keepWithinMs === undefined ? undefined : await correctedTimes(archive);
-  const latest = base.snapshot?.number ?? 0;
-  /** How many kept snapshots count towards `keepLast`. Lost ones do not. */
-  let counted = 0;
-  /**
-   * How many of the next snapshots do not count either. One that a repair recovered was never a state of the source,
-   * and the one before it has the same refs as the one after.
-   */
-  let uncounted = 0;
-  /** When the next snapshot replaced this one. Age counts from then, since the source had these refs until then. */
-  let replacedMs = Infinity;
-  for await (const { number, time, view, newTips, isRecovered, error } of keptSnapshots(archive, { times })) {
-    if (counted >= minKept && replacedMs <= cutoffMs && number < latest) {
-      plan.expired.push(number);
-      continue;
-    }
-    plan.kept.push(number);
-    replacedMs = Date.parse(time);
-    if (base.lost.snapshots.includes(number)) continue;
-    if (error || !view) throw error ?? damaged(`the log no longer gives snapshot ${number}`);
-    plan.roots.add(newTips, view.shallow);
-    if (isRecovered && counted > 0) uncounted = 2;
-    if (uncounted > 0) uncounted--;
-    else counted++;
+/** Returns snapshots that must stay whatever the rules say. It is called after the log has been read. */
+export type Holds = () => Promise<Iterable<number>>;
+
+/** No rule empties an archive: the newest snapshot that passes each of these tests stays. */
+const contentTests = [
+  (view: View): boolean => tipsOf(view).length > 0,
+  (view: View): boolean => [...view.refs.keys()].some(isBranchOrTag),
+];
+
+/** Keeps each snapshot that some rule asks for, and all of them if there is no rule. The latest always stays. */
+export async function planPrune(archive: OpenArchive, rules: Retention, holds?: Holds): Promise<PrunePlan> {
+  const { state } = archive;
+  const times = hasTimedRules(rules) ? await correctedTimes(archive) : undefined;
+  const snapshots: DatedSnapshot[] = [];
+  const held = new Set<number>();
+  let tests = contentTests;
+  for await (const { number, time, view, isRecovered, isOutOfOrder, error } of keptSnapshots(archive, {
+    times,
+  })) {
+    const isLost = state.lost.snapshots.includes(number);
+    // Without its time, an entry could be the last of any period.
+    if (error && !isLost && hasTimedRules({ ...rules, keepWithinMs: undefined })) throw error;
+    snapshots.push({ number, time, isRecovered, isOutOfOrder, isLost });
+    const failed = view && !isLost && !isOutOfOrder ? tests.filter((test) => !test(view)) : tests;
+    if (failed.length < tests.length || number >= (state.snapshot?.number ?? 0)) held.add(number);
+    tests = failed;
   }
-  return plan;
+
+  const numbers = snapshots.map(({ number }) => number);
+  for (const number of keptByRules(snapshots, rules, archive.now())) held.add(number);
+  if (holds && held.size < numbers.length) for (const number of await holds()) held.add(number);
+  return planKeeping(state, numbers, (number) => held.has(number));
+}
+
+/** Returns the plan that keeps some of `numbers`, which are all the unexpired snapshots, newest first. */
+export function planKeeping(
+  state: State,
+  numbers: readonly number[],
+  isKept: (number: number) => boolean,
+): PrunePlan {
+  const kept = numbers.filter(isKept);
+  const expired = numbers.filter((number) => !isKept(number));
+  const { keptFrom, expired: ranges } = state;
+  const expiry = expired.length > 0 ? expiryKeeping(state, kept, expired) : { keptFrom, expired: ranges };
+  return { kept, expired, expiry };
 }

@@ -1,35 +1,45 @@
 /** Keeps what a repair cannot use in the quarantine, a folder of the store, where a person can still examine it. */
-import { join } from "node:path";
 import { count } from "../../base/text.ts";
 import type { Oid } from "../../git/object-id.ts";
-import type { LocalObjects } from "../../pack/read/local-objects.ts";
-import type { Reachable } from "../../pack/read/reachable.ts";
-import { writePack } from "../../pack/read/write-pack.ts";
+import { type GraphWalk, LinkGraph } from "../../pack/graph/link-graph.ts";
 import { refFiles } from "../log/derived-files.ts";
 import { quarantinePrefix } from "../log/keys.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
+import type { GraphPack, PackGraph } from "../packs/pack-graph.ts";
+import { positionsIn, withSubsets } from "../packs/pack-subset.ts";
 
 /**
- * Stores the objects that are not `reachable` as one pack in the quarantine, and returns the actions taken. They
- * cannot stay in live packs, where every link must lead to an archived object.
+ * Stores the objects of `packs` that are not `reachable` in the quarantine, unless they are there already, and returns
+ * the actions taken. They cannot stay in live packs, where every link must lead to an archived object.
  */
 export async function quarantineObjects(
   archive: OpenArchive,
-  objects: LocalObjects,
-  reachable: Reachable,
+  graph: PackGraph,
+  packs: readonly GraphPack[],
+  reachable: GraphWalk,
 ): Promise<string[]> {
-  return archive.scratch.withDir(async (dir) => {
-    const keep = { includes: (id: Oid) => !reachable.includes(id) };
-    const { path, idx, sha256, objectCount } = await writePack(objects, join(dir, "remains.pack"), {
-      keep,
-      signal: archive.budget.signal,
-    });
-    if (objectCount === 0) return [];
-    const key = `${quarantinePrefix}pack-${sha256.slice(0, 40)}`;
-    await archive.store.upload(`${key}.pack`, path, { bulk: true });
-    await archive.store.write(`${key}.idx`, idx);
-    return [`Kept ${count(objectCount, "object")} of the lost snapshots in ${key}.pack.`];
-  });
+  const actions: string[] = [];
+  const earlier = graph.packs.filter(({ key, suspect }) => key?.startsWith(quarantinePrefix) && !suspect);
+  const done = new LinkGraph(
+    archive.format,
+    earlier.map(({ links }) => links),
+  );
+  const isLeft = (id: Oid): boolean => !reachable.includes(id) && !done.has(id);
+  for (const pack of packs) {
+    await withSubsets(
+      archive,
+      pack,
+      positionsIn(pack, isLeft),
+      async ({ path, idx, sha256, objectCount }) => {
+        const key = `${quarantinePrefix}pack-${sha256.slice(0, 40)}`;
+        await archive.store.upload(`${key}.pack`, path, { bulk: true });
+        await archive.store.write(`${key}.idx`, idx);
+        actions.push(`Kept ${count(objectCount, "object")} of the lost snapshots in ${key}.pack.`);
+      },
+    );
+    done.packs.push(pack.links);
+  }
+  return actions;
 }
 
 /**

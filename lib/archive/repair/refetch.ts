@@ -1,31 +1,36 @@
 /** Asks the source for objects that the archive has lost. */
-import { hasCode } from "../../base/errors.ts";
+import { randomUUID } from "node:crypto";
+import { hasCode, PackvaultError } from "../../base/errors.ts";
 import type { Oid } from "../../git/object-id.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
 import { indexPack } from "../../pack/index/index-pack.ts";
-import type { LocalPack } from "../../pack/read/local-objects.ts";
 import type { Remote } from "../../remote/remote.ts";
+import { unfinishedPrefix } from "../log/keys.ts";
+import type { Room } from "../open/budget.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { dumbPacksFor } from "../packs/dumb-packs.ts";
-import { withObjects } from "../packs/local-packs.ts";
-import { type BrokenSnapshots, findBrokenSnapshots } from "../verify/broken-snapshots.ts";
+import { commitsAndTagsIn, type PackGraph } from "../packs/pack-graph.ts";
+import { type BrokenSnapshots, findBrokenSnapshots, wholeTips } from "../verify/broken-snapshots.ts";
 
 const maxRequests = 200;
+const maxOtherHaves = 1000;
+/** Fetched packs stay on the scratch disk while they fill no more than this share of it. Others wait in the store. */
+const maxLocalShare = 0.05;
 
-/** One attempt to fetch the objects that broken snapshots lack. */
+/** One attempt to fetch the objects that broken snapshots lack. It adds them to the graph, where they stay if it fails. */
 export class Refetch {
-  /** The packs given at the start, and those fetched since. They stay usable if `run` fails halfway. */
-  readonly packs: LocalPack[];
   private requests = 0;
+  private localBytes = 0;
+  private haves: Oid[] | undefined;
+  /** For each object whose own pack did not fit the scratch disk, the error. */
+  private readonly tooLarge = new Map<Oid, PackvaultError>();
 
   constructor(
     private readonly archive: OpenArchive,
-    packs: readonly LocalPack[],
-    /** What was broken when `packs` were last walked. */
+    private readonly graph: PackGraph,
+    /** What was broken when the graph was last walked. */
     private remaining: BrokenSnapshots,
-  ) {
-    this.packs = [...packs];
-  }
+  ) {}
 
   /** Fetches what the source still has of the missing objects, and returns what remains broken. */
   async run(remote: Remote): Promise<BrokenSnapshots> {
@@ -50,15 +55,27 @@ export class Refetch {
       await this.fetchByHalves(remote, wants);
       await this.walkAgain();
     }
+    // The source has these objects, so their snapshots must not be recorded as lost.
+    for (const [id, error] of this.tooLarge) if (this.remaining.missing.has(id)) throw error;
     return this.remaining;
   }
 
   /** Makes one request, and returns whether it gave a pack. */
   private async fetch(remote: Remote, wants: Oid[]): Promise<boolean> {
     if (wants.length === 0 || ++this.requests > maxRequests) return false;
-    const pack = await fetchToScratch(this.archive, remote, wants, this.remaining);
-    if (pack) this.packs.push(pack);
-    return pack !== undefined;
+    const { scratch } = this.archive;
+    const dir = await scratch.dir();
+    const localBefore = this.localBytes;
+    try {
+      await this.fetchInto(dir, remote, wants);
+      return true;
+    } catch (error) {
+      if (!hasCode(error, "want-refused", "too-large")) throw error;
+      if (error.code === "too-large" && wants.length === 1) this.tooLarge.set(wants[0]!, error);
+      return false;
+    } finally {
+      if (this.localBytes === localBefore) await scratch.removeDir(dir);
+    }
   }
 
   /** Fetches `wants`, or else each half of them, since a server refuses a whole request for one id that it lacks. */
@@ -69,35 +86,56 @@ export class Refetch {
   }
 
   private async walkAgain(): Promise<void> {
-    const { archive, packs } = this;
-    this.remaining = await withObjects(archive, packs, (objects) => findBrokenSnapshots(archive, objects));
+    this.remaining = await findBrokenSnapshots(this.archive, this.graph.objects);
+    this.haves = undefined;
+  }
+
+  /** Fetches one pack and adds it to the graph. Every whole history is offered, so the source sends little but what is lost. */
+  private async fetchInto(dir: string, remote: Remote, wants: Oid[]): Promise<void> {
+    const { archive, graph } = this;
+    const { format, report, store } = archive;
+    const { tips = [], shallow = archive.state.shallow } = this.remaining.newestWhole ?? {};
+    this.haves ??= [
+      ...new Set([
+        ...tips,
+        ...wholeTips(graph.objects, commitsAndTagsIn(graph.packs), shallow).slice(0, maxOtherHaves),
+      ]),
+    ];
+    const holdings = { has: async () => false, read: async () => undefined };
+    const room = await archive.budget.scratchRoom(this.localBytes);
+    const response = await remote.fetch({
+      wants,
+      haves: this.haves,
+      shallow,
+      holdings,
+      openDumbPacks: dumbPacksFor(archive),
+    });
+    const { path, idx, types, bytes } = await indexPack(within(room, response.pack), {
+      ...archive.indexOptions(dir),
+      report,
+    });
+    const copy = { path, index: new PackIndex(idx, types, format) };
+    if (this.localBytes + bytes <= room.bytes * maxLocalShare) {
+      await graph.add(copy, { path, bytes });
+      this.localBytes += bytes;
+    } else {
+      const key = `${unfinishedPrefix}${randomUUID()}.fetched`;
+      await store.upload(key, path, { signal: archive.budget.signal });
+      await graph.add(copy, { key, bytes });
+    }
   }
 }
 
-/** Fetches one pack to the scratch disk. Returns undefined if the server refuses a want, or the pack is too large. */
-async function fetchToScratch(
-  archive: OpenArchive,
-  remote: Remote,
-  wants: Oid[],
-  { newestWhole }: BrokenSnapshots,
-): Promise<LocalPack | undefined> {
-  const { format, report } = archive;
-  const shallow = newestWhole?.shallow ?? archive.state.shallow;
-  try {
-    const holdings = { has: async () => false, read: async () => undefined };
-    const openDumbPacks = dumbPacksFor(archive);
-    const response = await remote.fetch({
-      wants,
-      haves: newestWhole?.tips ?? [],
-      shallow,
-      holdings,
-      openDumbPacks,
-    });
-    const dir = await archive.scratch.dir();
-    const { path, idx, types } = await indexPack(response.pack, { ...archive.indexOptions(dir), report });
-    return { path, index: new PackIndex(idx, types, format) };
-  } catch (error) {
-    if (hasCode(error, "want-refused", "too-large")) return undefined;
-    throw error;
+/** Yields the chunks of a pack, and throws `too-large` once they exceed the room. */
+async function* within(room: Room, chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Uint8Array> {
+  let bytes = 0;
+  for await (const chunk of chunks) {
+    if ((bytes += chunk.length) > room.bytes)
+      throw new PackvaultError(
+        "too-large",
+        `what the source sends for a lost object exceeds ${room.limit}`,
+        room,
+      );
+    yield chunk;
   }
 }

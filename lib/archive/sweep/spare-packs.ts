@@ -23,8 +23,9 @@ interface ObjectSubset {
  */
 export class SparePacks {
   private readonly indexes = new Map<PackRecord | UnlistedPack, Promise<PackIndex | undefined>>();
-  /** The live packs that hold objects of the packs found spare so far. */
-  private readonly replacements = new Set<PackRecord>();
+  /** For each pack found spare, the live packs that hold its objects. */
+  private readonly replacements = new Map<UnlistedPack, readonly PackRecord[]>();
+  private readonly readBack = new Set<PackRecord>();
   /** Whether each quarantined pack passed its checksum. */
   private readonly checksumPassed = new Map<UnlistedPack, boolean>();
   private readonly mayDrop: boolean;
@@ -57,7 +58,7 @@ export class SparePacks {
       rest?.positions.length === 0 ||
       (await this.droppedPacks()).includes(pack) ||
       (rest !== undefined && (await this.areDropped(rest)));
-    if (isSpare) for (const holder of holders) this.replacements.add(holder);
+    if (isSpare) this.replacements.set(pack, holders);
     return isSpare;
   }
 
@@ -66,11 +67,13 @@ export class SparePacks {
     return (this.dropped ??= this.mayDrop ? this.findDropped() : Promise.resolve([]));
   }
 
-  /** Reads back every live pack that replaces a spare one. Throws `damaged` if any fails its checksum. */
-  async assertReplacementsIntact(): Promise<void> {
-    for (const pack of this.replacements) {
+  /** Reads back the live packs that replace a spare one, each only once. Throws `damaged` if any fails its checksum. */
+  async assertReplacementsIntact(spare: UnlistedPack): Promise<void> {
+    for (const pack of this.replacements.get(spare) ?? []) {
+      if (this.readBack.has(pack)) continue;
       this.archive.budget.require();
       await assertPackIntact(this.archive, pack);
+      this.readBack.add(pack);
     }
   }
 

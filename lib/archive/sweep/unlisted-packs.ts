@@ -9,6 +9,7 @@ import { idBytes } from "../../git/object-id.ts";
 import { parseFanout } from "../../pack/format/idx.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
 import type { StoredObject } from "../../store/store.ts";
+import type { LogEntry } from "../log/format.ts";
 import { hiddenIdxSuffix, packNameOf, packPrefix, quarantinePrefix } from "../log/keys.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 
@@ -44,6 +45,11 @@ export async function listUnlisted({
     packs.get(stem)!.files.push(file);
   }
   return { packs: [...packs.values()], otherFiles };
+}
+
+/** Whether a log entry makes one of these packs live. */
+export function addsAny({ packs }: LogEntry, unlisted: readonly StoredPack[]): boolean {
+  return (packs?.added ?? []).some((added) => unlisted.some(({ name }) => name === added.name));
 }
 
 /** Whether the `.pack` file is there and not empty. Indexes alone can go, since they can be rebuilt if it returns. */

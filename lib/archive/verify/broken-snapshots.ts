@@ -1,10 +1,10 @@
-/** Works out exactly which snapshots cannot be restored, by walking each through local copies of the packs. */
+/** Works out exactly which snapshots cannot be restored, by walking each through a graph of the packs. */
 import type { Oid } from "../../git/object-id.ts";
-import type { LocalObjects } from "../../pack/read/local-objects.ts";
-import { Reachable } from "../../pack/read/reachable.ts";
+import type { RefName } from "../../git/ref-name.ts";
+import { GraphWalk, type LinkGraph } from "../../pack/graph/link-graph.ts";
 import { tipsOf } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
-import { keptSnapshots } from "../snapshots/kept-snapshots.ts";
+import { type KeptSnapshot, keptSnapshots } from "../snapshots/kept-snapshots.ts";
 
 export interface BrokenSnapshots {
   /** The kept snapshots that do not restore, oldest first. Those already recorded as lost are left out. */
@@ -15,24 +15,51 @@ export interface BrokenSnapshots {
   newestWhole?: { tips: Oid[]; shallow: Oid[] };
 }
 
+export interface WalkedSnapshot extends KeptSnapshot {
+  /** The refs that reach a missing object, with HEAD if it is detached and does. Valid as long as `view` is. */
+  brokenRefs: ReadonlySet<RefName>;
+}
+
 /** Finds the kept snapshots that cannot be restored from `objects`. */
 export async function findBrokenSnapshots(
   archive: OpenArchive,
-  objects: LocalObjects,
+  objects: LinkGraph,
 ): Promise<BrokenSnapshots> {
-  const result: BrokenSnapshots = { broken: [], missing: new Set() };
-  const reachable = new Reachable(objects);
-  /** The shallow commits of the snapshot just walked, if it was whole. While they stay, only new tips need a walk. */
-  let lastWholeShallow: Oid[] | undefined;
-  for await (const { number, view, newTips } of keptSnapshots(archive)) {
-    if (archive.state.lost.snapshots.includes(number)) continue;
-    const missing =
-      view && reachable.walk(lastWholeShallow === view.shallow ? newTips : tipsOf(view), view.shallow);
-    lastWholeShallow = missing?.length === 0 ? view?.shallow : undefined;
-    for (const id of missing ?? []) result.missing.add(id);
-    if (view && lastWholeShallow) result.newestWhole ??= { tips: tipsOf(view), shallow: view.shallow };
+  const walk = new GraphWalk(objects);
+  const result: BrokenSnapshots = { broken: [], missing: walk.missing };
+  for await (const { number, view, brokenRefs } of walkSnapshots(archive, walk)) {
+    if (view && brokenRefs.size === 0) result.newestWhole ??= { tips: tipsOf(view), shallow: view.shallow };
     else result.broken.push(number);
   }
   result.broken.reverse();
   return result;
+}
+
+/** Yields the kept snapshots that are not lost, newest first. While the shallow commits stay, only moved refs need a walk. */
+export async function* walkSnapshots(archive: OpenArchive, walk: GraphWalk): AsyncGenerator<WalkedSnapshot> {
+  const brokenRefs = new Set<RefName>();
+  let lastShallow: Oid[] | undefined;
+  for await (const snapshot of keptSnapshots(archive)) {
+    const { number, view, movedRefs } = snapshot;
+    if (archive.state.lost.snapshots.includes(number)) continue;
+    if (view) {
+      const names = (view.shallow === lastShallow && movedRefs) || [...brokenRefs, ...view.refs.keys()];
+      const [detached] = tipsOf({ refs: new Map(), head: view.head });
+      for (const name of [...names, "HEAD"]) {
+        const id = name === "HEAD" ? detached : view.refs.get(name)?.id;
+        if (id && !walk.isWhole(id, view.shallow)) brokenRefs.add(name);
+        else brokenRefs.delete(name);
+      }
+      lastShallow = view.shallow;
+    }
+    yield { ...snapshot, brokenRefs };
+  }
+}
+
+/** Returns the commits and tags among `ids` whose history is whole, except those that another of them has as a parent. */
+export function wholeTips(objects: LinkGraph, ids: readonly Oid[], shallow: readonly Oid[]): Oid[] {
+  const walk = new GraphWalk(objects);
+  const tips = new Set(ids.filter((id) => walk.isWhole(id, shallow)));
+  for (const id of [...tips]) for (const parent of objects.parentsOf(id)) tips.delete(parent);
+  return [...tips].sort();
 }

@@ -25,9 +25,14 @@ export interface VerifiedSoFar {
   packs: string[];
   /** LFS objects are verified in the order of their oids. This is the last. */
   lfsUpTo: string;
+  /** The lowest snapshot whose tips have been found. They are looked up from the latest down. */
+  tipsFrom?: number;
+  /** The last log entry that has been checked. */
+  logUpTo?: number;
 }
 
 const lfsBatchSize = 32;
+const snapshotBatchSize = 64;
 
 /**
  * One pass of checks over an archive. `run` does them all, and a repair calls them one by one between its own
@@ -96,11 +101,14 @@ export class Verification {
     if (!published && state.snapshot) this.addProblem("derived", manifestKey, "is missing or damaged");
     if (published && published !== state)
       return this.archive.warn("The derived files are behind the log; the next run finishes them");
-    await mapParallel([...derivedFiles(state)], 8, async ([key, expected]) => {
+    const faults = await mapParallel([...derivedFiles(state)], 8, async ([key, expected]) => {
       const found = await store.read(key);
-      if (!isCurrent(key, found, expected))
-        this.addProblem("derived", key, found ? "disagrees with the log" : "is missing");
+      return isCurrent(key, found, expected) ? [] : [{ key, found }];
     });
+    // The files may show an entry that another run has committed since.
+    if (faults.flat().length === 0 || (await store.stat(entryKey(state.entry + 1)))) return;
+    for (const { key, found } of faults.flat())
+      this.addProblem("derived", key, found ? "disagrees with the log" : "is missing");
   }
 
   /** The quick check: one listing must show every log entry, pack file and LFS object, at any recorded size. */
@@ -124,7 +132,7 @@ export class Verification {
     }
   }
 
-  /** Checks each log entry's checksum and its hash of the one before, and that replaying them gives the state. */
+  /** Checks each log entry's checksum and its hash of the one before, and that replaying them gives the state. It resumes at `soFar`. */
   async verifyLog(): Promise<void> {
     const { store, state, budget } = this.archive;
     const recordedAsLost = new Set(state.lost.entries);
@@ -135,10 +143,12 @@ export class Verification {
       this.newlyLostEntries.push(number);
       this.addProblem("log", entryKey(number), fault);
     };
+    // The replay needs every entry from the last checkpoint on.
+    const first = Math.max(1, Math.min(this.soFar.logUpTo ?? 1, state.base));
     /** Undefined from a lost entry until the next checkpoint. */
-    let replayed: State | undefined = emptyState();
+    let replayed = first === 1 ? emptyState() : undefined;
     let previous: StoredEntry | undefined;
-    for await (const { number, stored } of readEntries(store, 1, state.entry, 1)) {
+    for await (const { number, stored } of readEntries(store, first, state.entry, 1)) {
       budget.require();
       if (!stored) {
         addLostEntry(number, "is missing or damaged");
@@ -152,6 +162,8 @@ export class Verification {
         this.checked.entries++;
       }
       previous = stored;
+      if (this.isIntact() && number > (this.soFar.logUpTo ?? 0) && number <= state.base)
+        this.soFar = { ...this.soFar, logUpTo: number };
     }
     if (previous && previous.sha256 !== state.entrySha256)
       addLostEntry(state.entry, "is not the entry that the manifest was made from");
@@ -168,12 +180,10 @@ export class Verification {
   async verifyContents(): Promise<void> {
     const { state, budget } = this.archive;
     const archived = new ArchivedObjects(this.archive);
-    const isIntact = (): boolean =>
-      this.problems.length + this.unrecordedLfs.length === 0 && !this.hasUncheckedLinks;
     for (const pack of state.packs.filter(({ name }) => !this.soFar.packs.includes(name))) {
       budget.require();
       await this.verifyPack(pack, archived);
-      if (isIntact()) this.soFar = { ...this.soFar, packs: [...this.soFar.packs, pack.name] };
+      if (this.isIntact()) this.soFar = { ...this.soFar, packs: [...this.soFar.packs, pack.name] };
     }
     const oids = [...state.lfs.keys()]
       .filter((oid) => oid > this.soFar.lfsUpTo && state.lfs.get(oid)!.state === "stored")
@@ -182,7 +192,7 @@ export class Verification {
       budget.require();
       const batch = oids.slice(next, next + lfsBatchSize);
       await mapParallel(batch, 8, (oid) => this.verifyLfsObject(oid));
-      if (isIntact()) this.soFar = { ...this.soFar, lfsUpTo: batch.at(-1)! };
+      if (this.isIntact()) this.soFar = { ...this.soFar, lfsUpTo: batch.at(-1)! };
     }
     await this.verifyTips(archived);
     if (this.hasUncheckedLinks && !this.hasProblem("index"))
@@ -227,14 +237,30 @@ export class Verification {
   /** Checks that the tips of every kept snapshot are archived. If no pack has a broken link, so is all below them. */
   private async verifyTips(archived: ArchivedObjects): Promise<void> {
     const tips = new Set<string>();
-    for await (const { number, newTips } of keptSnapshots(this.archive)) {
+    const lookUp = async (tipsFrom: number): Promise<void> => {
+      const [absent] = await this.unlessIndexIsDamaged(archived.lacking([...tips]));
+      if (absent && !this.hasProblem("connectivity"))
+        this.addProblem(
+          "connectivity",
+          manifestKey,
+          `keeps a snapshot with ${absent}, which is not archived`,
+        );
+      if (this.isIntact()) this.soFar = { ...this.soFar, tipsFrom };
+      tips.clear();
+    };
+    const upTo = (this.soFar.tipsFrom ?? Infinity) - 1;
+    if (upTo === 0) return;
+    for await (const { number, newTips } of keptSnapshots(this.archive, { upTo })) {
       if (this.archive.state.lost.snapshots.includes(number)) continue;
-      this.checked.snapshots++;
       for (const id of newTips) tips.add(id);
+      if (++this.checked.snapshots % snapshotBatchSize === 0) await lookUp(number);
     }
-    const [absent] = await this.unlessIndexIsDamaged(archived.lacking([...tips]));
-    if (absent)
-      this.addProblem("connectivity", manifestKey, `keeps a snapshot with ${absent}, which is not archived`);
+    await lookUp(1);
+  }
+
+  /** Whether nothing wrong has been found, so that what has been checked may be skipped by a later run. */
+  private isIntact(): boolean {
+    return this.problems.length + this.unrecordedLfs.length === 0 && !this.hasUncheckedLinks;
   }
 
   /** Returns what a lookup found, or nothing if it met a damaged idx. The check of that idx's own pack reports it. */
