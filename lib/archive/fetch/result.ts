@@ -2,6 +2,7 @@
 import { count } from "../../base/text.ts";
 import type { RefName } from "../../git/ref-name.ts";
 import type { Repository } from "../../remote/repository.ts";
+import { latestSnapshotNumber } from "../log/copied.ts";
 import type { Change, RefUpdate } from "../log/format.ts";
 import type { State } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
@@ -72,8 +73,8 @@ export function resultOf(
     );
   }
   return {
-    snapshot: described.snapshot?.number ?? null,
-    previousSnapshot: (committed?.before ?? compared).snapshot?.number ?? null,
+    snapshot: latestSnapshotNumber(described) ?? null,
+    previousSnapshot: latestSnapshotNumber(committed?.before ?? compared) ?? null,
     repository: repository.url,
     location: archive.store.location,
     head: described.head,

@@ -17,6 +17,11 @@ export function snapshotNumberOf({ copied }: WithCopied, entry: number): number 
   return entry - first + number;
 }
 
+/** Returns the number by which users know the latest snapshot, if there is one. */
+export function latestSnapshotNumber(state: WithCopied & WithSnapshots): number | undefined {
+  return state.snapshot ? snapshotNumberOf(state, state.snapshot.number) : undefined;
+}
+
 /** Returns the log entry that holds the snapshot with this number, if there is one. Undefined means that none can. */
 export function entryOfSnapshot({ copied }: WithCopied, snapshot: number): number | undefined {
   if (!copied || snapshot > copied.at) return snapshot;

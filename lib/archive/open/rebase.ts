@@ -28,7 +28,12 @@ export async function commitRebasing(
       if (!hasCode(error, "conflict") || races === maxRaces) throw error;
       conflict = error;
       newer = await archive.catchUp();
-      if (newer.length === 0 || !newer.every(({ kind }) => routineKinds.includes(kind))) throw error;
+      if (newer.length === 0 || !newer.every(isRoutine)) throw error;
     }
   }
+}
+
+/** A copied entry is not routine, since it can change which snapshots have expired. */
+function isRoutine({ kind, copied }: LogEntry): boolean {
+  return routineKinds.includes(kind) && !copied;
 }

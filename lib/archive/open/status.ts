@@ -1,4 +1,5 @@
 /** Sums up an archive's state, for `status.json` and for the results of operations. */
+import { latestSnapshotNumber } from "../log/copied.ts";
 import { isForgotten } from "../log/expiry.ts";
 import type { LfsRecord, PackRecord } from "../log/format.ts";
 import { packParts } from "../log/keys.ts";
@@ -72,9 +73,11 @@ function summarize(state: State): ArchiveStatus["summary"] {
   const stored = lfs.filter((record) => record.state === "stored");
   const missing = lfs.filter((record) => record.state === "missing");
   const acknowledged = missing.filter((record) => record.acknowledged).length;
+  const snapshot = latestSnapshotNumber(state);
   return {
     entry: state.entry,
-    snapshot: state.snapshot?.number ?? null,
+    snapshot: snapshot ?? null,
+    ...(snapshot !== state.snapshot?.number && { snapshotEntry: state.snapshot!.number }),
     snapshotAt: state.snapshot?.time ?? null,
     objectFormat: state.objectFormat,
     refs: state.refs.size,

@@ -5,6 +5,7 @@ import { secondMs } from "../../base/quantities.ts";
 import { printable } from "../../base/text.ts";
 import type { ObjectFormat } from "../../git/object-id.ts";
 import type { Store } from "../../store/store.ts";
+import { latestSnapshotNumber } from "../log/copied.ts";
 import { ignoreDamage } from "../log/document.ts";
 import type { RecordedProfile } from "../log/format.ts";
 import { archiveKey, hostFolderOf, parentOfWiki, wikiKeyOf } from "../log/location.ts";
@@ -137,7 +138,7 @@ async function memberOf(archive: OpenArchive, at: Date | undefined): Promise<Mem
     objectFormat: archive.format,
     isEmpty: archive.state.packs.length === 0,
     hasGone: archive.state.profile?.gone,
-    snapshot: snapshot ?? archive.state.snapshot?.number,
+    snapshot: snapshot ?? latestSnapshotNumber(archive.state),
     isSuperseded: Boolean(profile.movedTo),
   };
 }

@@ -5,6 +5,7 @@
 import { dayMs, hourMs } from "../../base/quantities.ts";
 import { isBranchOrTag } from "../../git/ref-name.ts";
 import type { Store } from "../../store/store.ts";
+import { latestSnapshotNumber } from "../log/copied.ts";
 import { ignoreDamage } from "../log/document.ts";
 import { archiveKey, type ArchiveName, isGivenByKey } from "../log/location.ts";
 import { loadState } from "../log/manifest.ts";
@@ -59,5 +60,5 @@ export async function formerWithRefs(
   if (!former || holder?.archive !== key) return undefined;
   const state = (await loadState(store.at(former.archive)).catch(ignoreDamage))?.state;
   const hasRefs = state?.profile?.gone && state.snapshot && state.refs.size > 0;
-  return hasRefs ? { key: former.archive, snapshot: state.snapshot!.number } : undefined;
+  return hasRefs ? { key: former.archive, snapshot: latestSnapshotNumber(state)! } : undefined;
 }

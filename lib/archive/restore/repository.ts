@@ -36,7 +36,7 @@ export async function writeRepository(
   }
   const copied = await copyPacks(archive, snapshotPacks(archive.state), copies);
   const { packs, pointers, bytes, shallow } = await withObjects(archive, copied.packs, async (objects) => {
-    const isLatest = snapshot.number === archive.state.snapshot?.number;
+    const isLatest = snapshot.entry === archive.state.snapshot?.number;
     if (isLatest && copied.damage.length === 0 && tipsOf(snapshot.view).every((id) => objects.has(id))) {
       const restored = await describeCopies(archive, snapshot, copied, objects);
       await rename(copies, packDir);

@@ -52,7 +52,7 @@ export function resumeRestore(
  */
 async function resumeRepository(
   archive: OpenArchive,
-  { number, view }: OpenSnapshot,
+  { number, entry, view }: OpenSnapshot,
   gitDir: string,
   withLfs: boolean,
 ): Promise<WrittenSnapshot | undefined> {
@@ -63,7 +63,7 @@ async function resumeRepository(
   // Exact copies of all the archive's packs hold every object, so they need a walk only to find LFS pointers.
   const copies = await copiedPacks(archive, gitDir);
   const isClosed =
-    copies.length === snapshotPacks(archive.state).length && number === archive.state.snapshot?.number;
+    copies.length === snapshotPacks(archive.state).length && entry === archive.state.snapshot?.number;
   if (isClosed && !(withLfs && (await mayHoldPointers(archive)))) return undefined;
 
   const packs = await indexPacks(archive, gitDir, copies);

@@ -5,7 +5,8 @@ import type { Oid } from "../../git/object-id.ts";
 import type { RefName } from "../../git/ref-name.ts";
 import type { LocalObjects } from "../../pack/read/local-objects.ts";
 import { Reachable } from "../../pack/read/reachable.ts";
-import { hasExpiredAny } from "../log/expiry.ts";
+import { entryOfSnapshot, latestSnapshotNumber, snapshotNumberOf } from "../log/copied.ts";
+import { hasExpiredAny, isExpired } from "../log/expiry.ts";
 import { tipsOf } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { RestoreOptions } from "../open/options.ts";
@@ -40,22 +41,31 @@ export async function withSnapshot<T>(
   });
   if (lostEnd) assertBeforeEnd(archive, at, lostEnd);
   const { snapshot, lost, interim } = archive.state;
-  if (at === undefined && snapshot && interim)
+  const latest = latestSnapshotNumber(archive.state);
+  if (at === undefined && snapshot && interim) {
     archive.warn(
-      `A run has not finished, so there are pushes after snapshot ${snapshot.number}. packvault log lists them`,
+      isExpired(archive.state, interim.number)
+        ? `What came after snapshot ${latest} has expired, or was never copied here`
+        : `A run has not finished, so there are pushes after snapshot ${latest}. packvault log lists them`,
     );
+  }
   if (at === undefined && snapshot && lost.snapshots.some((number) => number > snapshot.number))
-    archive.warn(`What came after snapshot ${snapshot.number} was lost to damage`);
+    archive.warn(`What came after snapshot ${latest} was lost to damage`);
   return archive.retrying(async () => work(await openSnapshot(archive, at)));
 }
 
 /** For a log that has lost its end: throws unless `at` is certain to name a snapshot from before the loss. */
 function assertBeforeEnd(archive: OpenArchive, at: RestoreOptions["at"], lostEnd: PackvaultError): void {
-  const { entry, time, snapshot } = archive.state;
-  if (at instanceof Date ? at <= new Date(time!) : at !== undefined && at <= entry)
+  const { state } = archive;
+  const latest = latestSnapshotNumber(state);
+  if (
+    at instanceof Date
+      ? at <= new Date(state.time!)
+      : at && (entryOfSnapshot(state, at) ?? Infinity) <= state.entry
+  )
     return archive.warn(`This snapshot is spared, but ${lostEnd.message}`);
   throw new PackvaultError("damaged", lostEnd.problem, {
-    remedy: `Run packvault repair${snapshot ? `, or restore an older state with --at ${snapshot.number}` : ""}.`,
+    remedy: `Run packvault repair${latest ? `, or restore an older state with --at ${latest}` : ""}.`,
   });
 }
 
@@ -91,8 +101,9 @@ export async function adviceForEmpty(
   for await (const { number, time, view, isUndated } of keptSnapshots(archive)) {
     if (!view || lost.snapshots.includes(number)) isAllKnown = false;
     else if ([...view.refs.keys()].some(counts)) {
-      const choice = `snapshot ${number}${isUndated ? "" : ` (${time})`}: choose it with --at ${number}.`;
-      if (number < empty.number) return `The last that had any is ${choice}`;
+      const shown = snapshotNumberOf(state, number);
+      const choice = `snapshot ${shown}${isUndated ? "" : ` (${time})`}: choose it with --at ${shown}.`;
+      if (number < empty.entry) return `The last that had any is ${choice}`;
       later = `The next that has any is ${choice}`;
     }
   }

@@ -35,7 +35,7 @@ export function mayHandOver(
 ): boolean {
   const { wants, cloning, exact, depth, followTags } = request;
   if (!cloning || exact || depth !== undefined || !receiver.isEmpty) return false;
-  if (snapshot.number !== archive.state.snapshot?.number || !holdsAll(objects, wants)) return false;
+  if (snapshot.entry !== archive.state.snapshot?.number || !holdsAll(objects, wants)) return false;
   if (countOf(objects) <= quickWalkObjects && snapshotPackBytes(archive.state) <= smallArchiveBytes)
     return false;
   // Git follows tags in a clone only with --single-branch. Any other clone reaches most of the archive.

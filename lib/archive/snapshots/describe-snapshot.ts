@@ -4,7 +4,7 @@ import type { DroppedCommits, Snapshot } from "../open/results.ts";
 import { describeUpdates } from "./describe-updates.ts";
 
 export function describeSnapshot(number: number, time: string, change: Change): Snapshot {
-  const { head, refs, push, interim, outOfOrder, dropped, unserved } = change;
+  const { head, refs, push, interim, outOfOrder, dropped, unserved, copied } = change;
   return {
     snapshot: number,
     time,
@@ -14,7 +14,7 @@ export function describeSnapshot(number: number, time: string, change: Change): 
     ...describeDropped(dropped),
     ...(push?.pusher && { pusher: push.pusher }),
     ...(push?.time && { pushedAt: push.time }),
-    ...(interim && { interim }),
+    ...(interim && !copied?.absent && { interim }),
     ...(outOfOrder && { outOfOrder }),
     ...(unserved && { unservedPushes: unserved }),
   };

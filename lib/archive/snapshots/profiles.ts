@@ -1,4 +1,5 @@
 /** Reads the profile that a repository had at an earlier time. */
+import { entryOfSnapshot } from "../log/copied.ts";
 import { ignoreDamage } from "../log/document.ts";
 import type { RecordedProfile } from "../log/format.ts";
 import { entryKey } from "../log/keys.ts";
@@ -15,7 +16,8 @@ export async function profileAt(
   time?: Date,
 ): Promise<RecordedProfile> {
   let profile = archive.state.profile ?? { url: archive.state.repository };
-  for (let { entry = 0 } = profile; entry > snapshot && !(time && new Date(profile.time!) <= time);) {
+  const upTo = entryOfSnapshot(archive.state, snapshot) ?? snapshot;
+  for (let { entry = 0 } = profile; entry > upTo && !(time && new Date(profile.time!) <= time);) {
     const { url, forge, id, createdAt } = profile;
     const change = (await requireEntry(archive.store, entry).catch(ignoreDamage))?.entry.profile;
     if (!change) archive.warn(`${entryKey(entry)} is lost, so the name and settings before it are unknown`);

@@ -1,4 +1,5 @@
 /** Reads an archive's log from its end, for the commands that show it. */
+import { snapshotNumberOf } from "../log/copied.ts";
 import { isExpired } from "../log/expiry.ts";
 import type { LogEntry } from "../log/format.ts";
 import { entryKey } from "../log/keys.ts";
@@ -35,7 +36,9 @@ export async function* recentEntries(
     archive.options.signal?.throwIfAborted();
     const isLost = state.lost.snapshots.includes(number);
     if (!stored) {
-      const advice = isLost ? "" : `. If so, restore --at ${number} may still open it`;
+      const advice = isLost
+        ? ""
+        : `. If so, restore --at ${snapshotNumberOf(state, number)} may still open it`;
       archive.warn(`${entryKey(number)} cannot be read, so this list may lack a snapshot${advice}`);
       if (!state.lost.entries.includes(number)) onDamage?.(`${entryKey(number)} cannot be read`);
       continue;
@@ -45,7 +48,7 @@ export async function* recentEntries(
     const snapshot =
       entry.kind === "snapshot"
         ? {
-            ...describeSnapshot(number, entry.time, entry),
+            ...describeSnapshot(snapshotNumberOf(state, number), entry.time, entry),
             expired: isExpired(state, number),
             ...(isLost && { lost: true as const }),
           }

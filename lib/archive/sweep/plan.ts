@@ -1,6 +1,7 @@
 /** Decides which files a sweep deletes, and which it must keep. Nothing here changes the store. */
 import { mapParallel } from "../../base/parallel.ts";
 import type { StoredObject } from "../../store/store.ts";
+import { writtenTime } from "../log/copied.ts";
 import type { LfsRecord } from "../log/format.ts";
 import { entryKey, lfsKey } from "../log/keys.ts";
 import { readEntries } from "../log/log.ts";
@@ -127,7 +128,7 @@ async function recentlyRetired(
   const names = new Set<string>();
   for await (const { number, stored } of readEntries(store, state.entry, 1, -1)) {
     if (!stored) return () => true;
-    let writtenMs = Date.parse(stored.entry.time);
+    let writtenMs = Date.parse(writtenTime(stored.entry));
     // For an entry dated in the future, use the store's time, so that a fast clock cannot hold up a purge.
     if (writtenMs > now().getTime())
       writtenMs = (await store.stat(entryKey(number)))?.modified.getTime() ?? writtenMs;

@@ -3,6 +3,7 @@ import { PackvaultError } from "../../../base/errors.ts";
 import { printable } from "../../../base/text.ts";
 import { compareRefNames, type RefName } from "../../../git/ref-name.ts";
 import type { Refs } from "../../../git/refs.ts";
+import { snapshotNumberOf } from "../../log/copied.ts";
 import { tipsOf } from "../../log/state.ts";
 import type { OpenArchive } from "../../open/open-archive.ts";
 import { keptSnapshots } from "../../snapshots/kept-snapshots.ts";
@@ -108,7 +109,8 @@ async function lastSnapshotsWith(archive: OpenArchive, patterns: string[]): Prom
     if (!view || archive.state.lost.snapshots.includes(number)) continue;
     const found = isOutOfOrder ? outOfOrder : inOrder;
     for (const pattern of patterns)
-      if (!found.has(pattern) && matching(pattern, view.refs).length > 0) found.set(pattern, number);
+      if (!found.has(pattern) && matching(pattern, view.refs).length > 0)
+        found.set(pattern, snapshotNumberOf(archive.state, number));
     if (inOrder.size === patterns.length) break;
   }
   return new Map([...outOfOrder, ...inOrder]);
