@@ -133,7 +133,7 @@ export class Upkeep {
       const found = await archive.verify();
       if (typeof found === "object") {
         this.alerts.push(found);
-        await raiseAlert(found, this.context, this.key);
+        await raiseAlert(found, this.context, this.key, archive.options.store);
       }
       await archive.refresh();
       return found;
