@@ -53,10 +53,11 @@ test("processes that raise and send at the same time send each alert once, witho
   expect([await listArchives(counting), calls.length]).toEqual([[], 1]);
 });
 
-test("a URL that hangs is tried once by a push, and the notices come later, in order and dated", async () => {
+test("a URL that hangs is tried once by a push, and the notices come later, with their time", async () => {
   chat.fault = () => "hang";
   const push = await context({ PACKVAULT_BULK_QUEUE_URL: "http://127.0.0.1/queue" });
   for (const name of ["z", "a"]) await raiseAlert(alertOf(name), push);
+  await sendUnsentNotices(push);
   expect([chat.requests.length, logs]).toEqual([1, [expect.stringContaining("did not answer in 2 s")]]);
   chat.fault = undefined;
   skipAhead(dayMs);

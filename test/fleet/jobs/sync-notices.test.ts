@@ -48,8 +48,8 @@ const breakGit = (prefix, status = 404) =>
   (forge.intercept = ({ path }) => (path.startsWith(prefix) ? { status } : undefined));
 
 /** Damages the archive's pack, and returns a function that undoes that. */
-function damage({ url }) {
-  const dir = join(store.location, archiveKey(url), "objects/pack");
+function damage({ url }, root = store.location) {
+  const dir = join(root, archiveKey(url), "objects/pack");
   const path = join(
     dir,
     readdirSync(dir).find((name) => name.endsWith(".pack")),
@@ -170,6 +170,19 @@ test("damage that upkeep finds goes to the topic daily, and to the URL once", as
     2,
     [expect.stringContaining("Snapshots affected: 1")],
   ]);
+});
+
+test("damage in the store and damage in the replica each get one notice", async () => {
+  const env = { PACKVAULT_REPLICA: tempDir() };
+  await call(maintainFunction, {}, env);
+  for (const root of [env.PACKVAULT_REPLICA, store.location]) {
+    damage(api, root);
+    for (let week = 0; week < 2; week++) {
+      skipAhead(40 * dayMs);
+      await call(maintainFunction, {}, env);
+    }
+    expect(chat.take()).toEqual([expect.stringContaining(root)]);
+  }
 });
 
 test("a retried job raises its alert again, and notifies once", async () => {

@@ -31,7 +31,7 @@ const maxRateLimits = 30;
 const pushTimeoutMs = 2 * secondMs;
 
 /** Until when each invocation or command leaves new notices in the outbox, so that a dead URL delays only one run. */
-const pausedUntilMs = new WeakMap<Monitor, number>();
+const pauses = new WeakMap<Monitor, { untilMs: number; hasAnswered: boolean }>();
 
 export class Outbox {
   private readonly files: Store;
@@ -68,6 +68,8 @@ export class Outbox {
    */
   async sendAll(): Promise<void> {
     const { deadlineMs = Infinity, signal, monitor } = this.context;
+    // A server that has just given an error is asked again, but a second timeout is not worth the wait.
+    if (this.isPaused && !pauses.get(monitor)?.hasAnswered) return;
     const files = await this.list();
     const unsent = await this.readUnsent(files);
     const endMs = Date.now() + Math.max(minSendingMs, Math.min(maxSendingMs, deadlineMs - Date.now()));
@@ -97,7 +99,7 @@ export class Outbox {
   }
 
   private get isPaused(): boolean {
-    return Date.now() < (pausedUntilMs.get(this.context.monitor) ?? 0);
+    return Date.now() < (pauses.get(this.context.monitor)?.untilMs ?? 0);
   }
 
   /** Sends, in one message, those of the notices that it can claim. Returns the failure, if there was one. */
@@ -145,7 +147,8 @@ export class Outbox {
       return undefined;
     } catch (thrown) {
       const error = toPackvaultError(thrown);
-      pausedUntilMs.set(monitor, Date.now() + (requestedWaitMs(error) || 5 * minuteMs));
+      const untilMs = Date.now() + (requestedWaitMs(error) || 5 * minuteMs);
+      pauses.set(monitor, { untilMs, hasAnswered: error.httpStatus !== undefined });
       return error;
     }
   }
