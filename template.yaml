@@ -837,7 +837,7 @@ Resources:
             - { Effect: Allow, Action: kms:GenerateDataKey, Resource: !Ref KmsKeyArn }
             - !Ref AWS::NoValue
 
-  # The same rights on the replica as on the store. A bucket in another account must grant them too.
+  # The same rights on the replica's archives as on the store's. A bucket in another account must grant them too.
   ReplicaPolicy:
     Type: AWS::IAM::ManagedPolicy
     Condition: RoleWritesReplica
@@ -851,13 +851,11 @@ Resources:
               !Sub ["arn:${AWS::Partition}:s3:::${Name}", { Name: !Select [2, !Split [/, !Ref Replica]] }]
           - Effect: Allow
             Action: [s3:GetObject, s3:PutObject, s3:AbortMultipartUpload]
-            Resource:
-              - !Sub
-                - arn:${AWS::Partition}:s3:::${Path}*.git/*
-                # "bucket/prefix/", whether or not Replica ends in a slash.
-                - &replica
-                  Path: !Join [/, !Split [//, !Select [1, !Split ["s3://", !Sub "${Replica}/"]]]]
-              - !Sub ["arn:${AWS::Partition}:s3:::${Path}_ids/*", *replica]
+            Resource: !Sub
+              - arn:${AWS::Partition}:s3:::${Path}*.git/*
+              # "bucket/prefix/", whether or not Replica ends in a slash.
+              - &replica
+                Path: !Join [/, !Split [//, !Select [1, !Split ["s3://", !Sub "${Replica}/"]]]]
           - Effect: Allow
             Action: [s3:DeleteObject, s3:GetObjectRetention, s3:GetObjectLegalHold]
             Resource:

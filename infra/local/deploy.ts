@@ -57,6 +57,8 @@ To point packvault and the AWS CLI at this stack:
     .join(" ")}
 To archive every source now:
   aws lambda invoke --function-name ${outputs.ScheduleFunctionName} /dev/stdout
+To queue the upkeep that is due:
+  aws lambda invoke --function-name ${outputs.MaintainFunctionName} /dev/stdout
 `);
 }
 

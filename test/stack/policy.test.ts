@@ -1,5 +1,4 @@
 /** Each function's AWS calls, held against its role as the template deploys it. */
-import { GetFunctionConfigurationCommand, UpdateFunctionConfigurationCommand } from "@aws-sdk/client-lambda";
 import { CreateSecretCommand, SecretsManagerClient } from "@aws-sdk/client-secrets-manager";
 import { clientSettings } from "../../infra/local/emulator.ts";
 import { startMinistack } from "../../infra/local/ministack.ts";
@@ -15,62 +14,63 @@ import { GitServer } from "../support/git-server.ts";
 import { TestRepository } from "../support/git.ts";
 import { tempDir } from "../support/temp.ts";
 import { noise } from "./support/histories.ts";
-import { covers, grantsOf, recordCalls } from "./support/rights.ts";
+import { allows, watch } from "./support/rights.ts";
 import { deployStack } from "./support/stack.ts";
 import { signedPush } from "./support/webhook.ts";
 
-const names = ["Webhook", "Schedule", "Archive", "Push", "Maintain"];
+const names = ["Webhook", "Schedule", "Archive", "Push", "Maintain", "Upkeep"];
 /** The two that share ArchiveRole. */
 const workers = ["Archive", "Push"];
+/** The two that share MaintainRole. */
+const maintainers = ["Maintain", "Upkeep"];
 const functions = {};
-let ministack, server: GitServer, stack, tokenArn: string;
+let ministack, server: GitServer, chat: GitServer, stack, secrets: Record<string, string>;
 
 beforeAll(async () => {
-  [ministack, server] = await Promise.all([
+  [ministack, server, chat] = await Promise.all([
     startMinistack(tempDir(), await freePort()),
     GitServer.start({ tls: false, auth: { password: "forge-token" } }),
+    GitServer.start({ tls: false, intercept: () => ({ body: "ok" }) }),
   ]);
   const { endpoint } = ministack;
-  const secret = new CreateSecretCommand({ Name: "packvault/forge", SecretString: "forge-token" });
-  tokenArn = (await new SecretsManagerClient(clientSettings(endpoint)).send(secret)).ARN;
+  const keep = async (name: string, SecretString: string) => {
+    const secret = new CreateSecretCommand({ Name: `packvault/${name}`, SecretString });
+    return (await new SecretsManagerClient(clientSettings(endpoint)).send(secret)).ARN;
+  };
+  secrets = {
+    token: await keep("forge", "forge-token"),
+    notify: await keep("notify", `${chat.origin}/notify`),
+    heartbeat: await keep("heartbeat", `${chat.origin}/heartbeat`),
+    replicaCredentials: await keep("replica", JSON.stringify(clientSettings(endpoint).credentials)),
+  };
+  const { token, ...general } = secrets;
   const url = `${server.origin}/acme/demo.git`;
   const config = JSON.stringify({
-    sources: [{ url: `${server.origin}/acme`, forge: "gitea", token: tokenArn }],
+    sources: [{ url: `${server.origin}/acme`, forge: "gitea", token }],
+    ...general,
+    // With a key and an endpoint of its own, the replica needs no right of the role's.
+    replica: await ministack.createBucket("copy"),
+    replicaEndpoint: endpoint,
   });
   await (
     await openStore(await ministack.createBucket("settings"), { endpoint })
   ).write("packvault.yaml", Buffer.from(config));
   stack = await deployStack(ministack, { Config: "s3://settings/packvault.yaml", BucketPrefix: "git/" });
-  for (const name of names) functions[name] = await watch(stack.outputs[`${name}FunctionName`]);
+  for (const name of names) functions[name] = await watch(stack, endpoint, name);
   await exercise(url);
 }, 400_000);
 
 afterAll(async () => {
   for (const { close } of Object.values(functions)) close();
-  await Promise.all([ministack?.stop(), server?.close()]);
+  await Promise.all([ministack?.stop(), server?.close(), chat?.close()]);
 });
-
-/** Sends a deployed function's calls through a recorder. */
-async function watch(FunctionName: string) {
-  const { Role, Environment } = await stack.lambda.send(
-    new GetFunctionConfigurationCommand({ FunctionName }),
-  );
-  const recorder = await recordCalls(ministack.endpoint);
-  const Variables = { ...Environment.Variables, AWS_ENDPOINT_URL: recorder.endpoint };
-  for (const name of Object.keys(Variables).filter((each) => each.endsWith("QUEUE_URL")))
-    Variables[name] = recorder.endpoint + new URL(Variables[name]).pathname;
-  await stack.lambda.send(
-    new UpdateFunctionConfigurationCommand({ FunctionName, Environment: { Variables } }),
-  );
-  return { ...recorder, grants: await grantsOf(ministack.endpoint, Role) };
-}
 
 /** Leads the functions through everything that calls AWS. */
 async function exercise(repository: string) {
   const source = new TestRepository();
   server.serve(source.dir);
 
-  // For the maintain function: an LFS object that was pruned long ago, and a damaged archive.
+  // For upkeep: an LFS object that was pruned long ago, and a damaged archive.
   const store = await openStore(stack.outputs.Store, { endpoint: ministack.endpoint });
   const longAgo = { store, now: () => new Date(Date.now() - 10 * dayMs) };
   const credentials = async () => ({ username: "git", password: "forge-token" });
@@ -109,10 +109,10 @@ async function exercise(repository: string) {
   expect(await stack.invoke("Schedule", { due: true })).toMatchObject({ queued: 1, planned: 0 });
   await stack.idle();
   await stack.invoke("Maintain");
+  await stack.idle();
 
   // A fetch that outlasts the function, and whose continuation then meets an outage.
-  const FunctionName = stack.outputs.ArchiveFunctionName;
-  await stack.lambda.send(new UpdateFunctionConfigurationCommand({ FunctionName, Timeout: 8 }));
+  await stack.configure("Archive", {}, { Timeout: 8 });
   source.commit();
   server.options.intercept = ({ body }) => (body.includes("want ") ? new Promise(() => {}) : undefined);
   await until("a continuation is queued", () => stack.invoke("Archive", { repository }).catch(() => {}));
@@ -124,15 +124,14 @@ async function exercise(repository: string) {
 }
 
 test.each(names)("every call of the %s function is allowed", (name) => {
-  const { calls, grants } = functions[name];
-  expect(calls.filter((call) => !grants.some((grant) => covers(grant, call)))).toEqual([]);
-  // ministack enforces the same policies with an evaluator of its own.
-  expect(calls.filter(({ status }) => status === 403)).toEqual([]);
+  expect(functions[name].calls).not.toEqual([]);
+  expect(functions[name].refused()).toEqual([]);
 });
 
 test.each([
   ["Webhook", []],
-  ["Schedule", ["sqs:SendMessageBatch"]],
+  // It deletes the record of a notice 30 days after sending it.
+  ["Schedule", ["sqs:SendMessageBatch", "s3:DeleteObject"]],
   [
     "Archive",
     [
@@ -144,11 +143,21 @@ test.each([
       "s3:AbortMultipartUpload",
     ],
   ],
-  // These make S3 add a lock's headers to a read.
-  ["Maintain", ["s3:GetObjectRetention", "s3:GetObjectLegalHold"]],
+  [
+    "Maintain",
+    [
+      // These make S3 add a lock's headers to a read.
+      ...["s3:GetObjectRetention", "s3:GetObjectLegalHold"],
+      // As above. The tests of the handler show a retry.
+      ...["sqs:ReceiveMessage", "sqs:DeleteMessage", "sqs:GetQueueAttributes", "sqs:ChangeMessageVisibility"],
+      ...["sqs:SendMessageBatch", "s3:AbortMultipartUpload"],
+    ],
+  ],
 ])("the %s function has no right that it does not use", (name, indirect) => {
   const { grants } = functions[name];
-  const calls = (name === "Archive" ? workers : [name]).flatMap((each) => functions[each].calls);
+  const calls = ({ Archive: workers, Maintain: maintainers }[name] ?? [name]).flatMap(
+    (each) => functions[each].calls,
+  );
   const used = calls.map(({ action }) => action);
   const granted = grants.map(({ action }) => action).filter((action) => !action.startsWith("logs:"));
   // S3 and Secrets Manager decrypt in the role's name.
@@ -156,24 +165,30 @@ test.each([
 });
 
 const whoMay = (action: string, resource: string) =>
-  names.filter((name) => functions[name].grants.some((grant) => covers(grant, { action, resource })));
+  names.filter((name) => allows(functions[name].grants, { action, resource }));
 const arnOf = (key: string) => `${stack.outputs.Store.replace("s3://", "arn:aws:s3:::")}${key}`;
 
 test("the functions that commit can list an archive, and read its packs and log back", () => {
   const bucket = arnOf("").split("/")[0];
-  expect(whoMay("s3:ListBucket", bucket)).toEqual(["Schedule", ...workers, "Maintain"]);
+  expect(whoMay("s3:ListBucket", bucket)).toEqual(["Schedule", ...workers, ...maintainers]);
   for (const key of ["objects/pack/pack-1.pack", "objects/pack/pack-1.idx", "log/0000000001.json"])
-    expect(whoMay("s3:GetObject", arnOf(`host/acme/demo.git/${key}`))).toEqual([...workers, "Maintain"]);
+    expect(whoMay("s3:GetObject", arnOf(`host/acme/demo.git/${key}`))).toEqual([...workers, ...maintainers]);
 });
 
 test("they can also probe an archive's folder for conditional writes", () => {
-  expect(whoMay("s3:PutObject", arnOf("host/acme/demo.git/write-probe"))).toEqual([...workers, "Maintain"]);
+  expect(whoMay("s3:PutObject", arnOf("host/acme/demo.git/write-probe"))).toEqual([
+    ...workers,
+    ...maintainers,
+  ]);
 });
 
 test("the schedule can write its own records, and nothing in an archive", () => {
   for (const key of ["_schedule.json", "_checks.json"])
     expect(whoMay("s3:PutObject", arnOf(key))).toEqual(["Schedule"]);
-  expect(whoMay("s3:PutObject", arnOf("host/acme/demo.git/status.json"))).toEqual([...workers, "Maintain"]);
+  expect(whoMay("s3:PutObject", arnOf("host/acme/demo.git/status.json"))).toEqual([
+    ...workers,
+    ...maintainers,
+  ]);
 });
 
 test("the schedule cannot send to the push queue", async () => {
@@ -181,9 +196,36 @@ test("the schedule cannot send to the push queue", async () => {
   expect(whoMay("sqs:SendMessage", QueueArn)).toEqual(["Webhook", ...workers]);
 });
 
-test("only the maintain function can delete, and not the log; the webhook reaches no token", () => {
+test("only upkeep can delete from an archive, and not the log", () => {
   const prefix = arnOf("host/acme/demo.git");
-  expect(whoMay("s3:DeleteObject", `${prefix}/objects/pack/pack-1.pack`)).toEqual(["Maintain"]);
+  for (const key of ["objects/pack/pack-1.pack", "objects/info/packs", "lfs/objects/12/34/1234"])
+    expect(whoMay("s3:DeleteObject", `${prefix}/${key}`)).toEqual(maintainers);
   expect(whoMay("s3:DeleteObject", `${prefix}/log/0000000001.json`)).toEqual([]);
-  expect(whoMay("secretsmanager:GetSecretValue", tokenArn)).toEqual(["Schedule", ...workers]);
+});
+
+test("only upkeep can queue upkeep, or change the record of what is queued", async () => {
+  const { QueueArn, RedrivePolicy } = await stack.upkeepQueue.attributes();
+  expect(whoMay("sqs:SendMessage", QueueArn)).toEqual(maintainers);
+  expect(whoMay("sqs:SendMessage", JSON.parse(RedrivePolicy).deadLetterTargetArn)).toEqual([]);
+  expect(whoMay("s3:PutObject", arnOf("_maintain.json"))).toEqual(maintainers);
+});
+
+test("all but the webhook can keep a notice, and those that read what a forge sends cannot delete one", () => {
+  expect(whoMay("s3:PutObject", arnOf("_notices/outbox/1"))).toEqual([
+    "Schedule",
+    ...workers,
+    ...maintainers,
+  ]);
+  expect(whoMay("s3:DeleteObject", arnOf("_notices/outbox/1"))).toEqual(["Schedule", ...maintainers]);
+});
+
+test.each([
+  ["token", ["Schedule", ...workers]],
+  ["heartbeat", ["Schedule", ...workers]],
+  ["notify", ["Schedule", ...workers, ...maintainers]],
+  ["replicaCredentials", maintainers],
+])("the secret that the configuration names as %s can be read by %j", (setting, readers) => {
+  expect(whoMay("secretsmanager:GetSecretValue", secrets[setting])).toEqual(readers);
+  const calls = readers.flatMap((name) => functions[name].calls);
+  expect(calls).toContainEqual(expect.objectContaining({ resource: secrets[setting], status: 200 }));
 });

@@ -4,6 +4,7 @@ import { CreateSecretCommand, SecretsManagerClient } from "@aws-sdk/client-secre
 import { clientSettings } from "../../infra/local/emulator.ts";
 import { startLocalstack } from "../../infra/local/localstack.ts";
 import { until } from "../../infra/local/processes.ts";
+import { archiveKey } from "../../lib/archive/log/location.ts";
 import { GitServer } from "../support/git-server.ts";
 import { refsOf, TestRepository } from "../support/git.ts";
 import { tempDir } from "../support/temp.ts";
@@ -145,6 +146,15 @@ describe("the example event", () => {
     expect(await archiver.invoke(aimedAt(direct.url, "archive"))).toMatchObject({ status: "archived" });
     expect(await archiver.invoke(aimedAt(queued.url, "archive-queue"))).toEqual({ batchItemFailures: [] });
     expect(await restoredRefs(env, queued.url)).toEqual(refsOf(queued.source.dir));
+  });
+
+  test("for an upkeep job verifies the example's archive", async () => {
+    const { url } = served("kept");
+    await archiver.invoke({ repository: url });
+    const event = JSON.parse(read("upkeep-queue").replace(archiveKey(exampleUrl), archiveKey(url)));
+    const upkeep = built("maintain");
+    expect(await upkeep.invoke(event)).toEqual({ batchItemFailures: [] });
+    expect(upkeep.metric("Verified")).toBe(1);
   });
 
   test("for the timer starts a scheduled run and a verification", async () => {

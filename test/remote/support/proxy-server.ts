@@ -6,7 +6,7 @@ import { connect } from "node:net";
 import { closing } from "./fetching.ts";
 
 /** A proxy that sends everything to one test server on loopback, whatever host was asked for. */
-export async function startProxy(origin: string, { password = "", tls = undefined } = {}) {
+export async function startProxy(origin: string, { password = "", tls = undefined, port = 0 } = {}) {
   const target = { host: "127.0.0.1", port: Number(new URL(origin).port) };
   const asked: string[] = [];
   const sockets = new Set();
@@ -37,7 +37,7 @@ export async function startProxy(origin: string, { password = "", tls = undefine
         .on("error", () => response.destroy()),
     );
   });
-  await once(server.listen(0, "127.0.0.1"), "listening");
+  await once(server.listen(port, "127.0.0.1"), "listening");
   const close = () => {
     for (const socket of sockets) socket.destroy();
     server.close();

@@ -5,16 +5,36 @@ import { clientSettings } from "../../../infra/local/emulator.ts";
 import { startProxy } from "./proxy.ts";
 
 /** In a grant, the resource may hold wildcards. */
-export type Right = { action: string; resource: string; Condition?: object };
+export type Right = { action: string; resource: string; Effect?: string; Condition?: object };
 
-/** Whether a grant allows a call. One with a condition, such as a list of prefixes, never counts. */
-export function covers(grant: Right, { action, resource }: Right) {
+/** Whether a role's grants allow a call: one of them covers it, and none that does is a denial. */
+export function allows(grants: Right[], call: Right) {
+  const effects = grants.filter((grant) => covers(grant, call)).map(({ Effect }) => Effect);
+  return effects.length > 0 && !effects.includes("Deny");
+}
+
+/** A grant with a condition, such as a list of prefixes, never counts. */
+function covers(grant: Right, { action, resource }: Right) {
   const literals = grant.resource.split("*").map((text) => text.replace(/[^\w]/g, "\\$&"));
   return !grant.Condition && grant.action === action && new RegExp(`^${literals.join(".*")}$`).test(resource);
 }
 
-/** All that a deployed role is allowed. */
-export async function grantsOf(endpoint: string, roleArn: string): Promise<Right[]> {
+/** Sends a deployed function's calls through a recorder. Returns them, and what its role allows. */
+export async function watch(stack, endpoint: string, name: string) {
+  const recorder = await recordCalls(endpoint);
+  const { Role, Environment } = await stack.configurationOf(name);
+  const variables = { AWS_ENDPOINT_URL: recorder.endpoint };
+  for (const [variable, url] of Object.entries(Environment.Variables))
+    if (variable.endsWith("QUEUE_URL")) variables[variable] = recorder.endpoint + new URL(url).pathname;
+  await stack.configure(name, variables);
+  const grants = await grantsOf(endpoint, Role);
+  /** The calls that the policies do not allow, by this file's reading of them or by ministack's own. */
+  const refused = () => recorder.calls.filter((call) => call.status === 403 || !allows(grants, call));
+  return { ...recorder, role: Role, grants, refused };
+}
+
+/** All that a deployed role is allowed or denied. */
+async function grantsOf(endpoint: string, roleArn: string): Promise<Right[]> {
   const client = new iam.IAMClient(clientSettings(endpoint));
   const RoleName = roleArn.split("/").at(-1);
   const documents = [];
@@ -31,20 +51,25 @@ export async function grantsOf(endpoint: string, roleArn: string): Promise<Right
   }
   return documents
     .flatMap((document) => JSON.parse(decodeURIComponent(document)).Statement)
-    .flatMap(({ Action, Resource, Condition }) =>
+    .flatMap(({ Effect, Action, Resource, Condition }) =>
       [Action]
         .flat()
-        .flatMap((action) => [Resource].flat().map((resource) => ({ action, resource, Condition }))),
+        .flatMap((action) => [Resource].flat().map((resource) => ({ action, resource, Effect, Condition }))),
     );
 }
 
 /** A proxy in front of an emulator, which notes the right that each call needs and how it was answered. */
-export async function recordCalls(endpoint: string) {
+async function recordCalls(endpoint: string) {
   const calls: (Right & { status: number })[] = [];
-  const proxy = await startProxy(endpoint, (request, body, status) =>
-    calls.push({ ...rightFor(request, body), status }),
-  );
+  const proxy = await startProxy(endpoint, (request, body, status) => {
+    if (!isFromLaterClock(request)) calls.push({ ...rightFor(request, body), status });
+  });
   return { ...proxy, calls };
+}
+
+/** A function whose clock a test has set ahead is refused once. The SDK then signs the call again with the right time. */
+function isFromLaterClock({ headers }: IncomingMessage) {
+  return `${headers["x-amz-date"]}`.slice(0, 8) > new Date().toISOString().slice(0, 10).replaceAll("-", "");
 }
 
 function rightFor(request: IncomingMessage, body: Buffer): Right {
