@@ -4,7 +4,7 @@ import { dummyKeys, startEmulator, type Emulator } from "./emulator.ts";
 import { freePort } from "./processes.ts";
 import { toolProgram } from "./tools.ts";
 
-export async function startMinio(dir: string): Promise<Emulator> {
+export async function startMinio(dir: string, keys = dummyKeys): Promise<Emulator> {
   const port = await freePort();
   const address = ["--address", `127.0.0.1:${port}`, "--certs-dir", join(dir, "certs")];
   return startEmulator({
@@ -13,8 +13,8 @@ export async function startMinio(dir: string): Promise<Emulator> {
     healthPath: "/minio/health/cluster",
     command: [await toolProgram("minio"), "server", join(dir, "data"), ...address, "--quiet"],
     env: {
-      MINIO_ROOT_USER: dummyKeys.AWS_ACCESS_KEY_ID,
-      MINIO_ROOT_PASSWORD: dummyKeys.AWS_SECRET_ACCESS_KEY,
+      MINIO_ROOT_USER: keys.AWS_ACCESS_KEY_ID,
+      MINIO_ROOT_PASSWORD: keys.AWS_SECRET_ACCESS_KEY,
       MINIO_UPDATE: "off",
       MINIO_BROWSER: "off",
       MINIO_CALLHOME_ENABLE: "off",

@@ -11,10 +11,9 @@ import { type CopyContext, DamagedCopy, onCopy } from "./copy/context.ts";
 import { FileSender } from "./copy/file-sender.ts";
 import { Follower } from "./copy/follow.ts";
 import { countAwaitedLfs } from "./copy/lfs.ts";
-import { assertApart, assertIsCopyOf } from "./copy/lineage.ts";
+import { assertApart, assertIsCopyOf, hasNothingToCopy } from "./copy/lineage.ts";
 import { copyNameFile } from "./copy/names.ts";
 import { lastSnapshotEntry } from "./log/copied.ts";
-import { isForgotten } from "./log/expiry.ts";
 import { entryInStatus } from "./log/log-end.ts";
 import { StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
@@ -100,7 +99,7 @@ class Copier {
     const { original, copy } = this;
     for (let races = 0; ; races++) {
       try {
-        if (original.state.entry > 0 || copy.state.entry > 0) await this.attempt();
+        await this.attempt();
         return true;
       } catch (error) {
         if (original.budget.isTimeUp(error) || copy.budget.isTimeUp(error)) return false;
@@ -115,8 +114,8 @@ class Copier {
   private async attempt(): Promise<void> {
     const { original, copy } = this;
     await assertIsCopyOf(original, copy);
+    if (hasNothingToCopy(original.state, copy.state)) return;
     if (copy.state.entry === 0) {
-      if (lastSnapshotEntry(original.state) === 0 || isForgotten(original.state)) return;
       const { repository } = original.state;
       await this.copyStatus.update(() => ({ repository, awaitsFirstEntry: true }));
     }

@@ -16,6 +16,7 @@ import type { GlobalFlags, Subcommand } from "./command.ts";
 import { acknowledgeCommand } from "./commands/acknowledge.ts";
 import { archiveCommand } from "./commands/archive.ts";
 import { compactCommand } from "./commands/compact.ts";
+import { copyCommand } from "./commands/copy.ts";
 import { doctorCommand } from "./commands/doctor.ts";
 import { logCommand } from "./commands/log.ts";
 import { maintainCommand } from "./commands/maintain.ts";
@@ -34,7 +35,7 @@ import { fromCommanderError } from "./usage-errors.ts";
 const groups: Record<string, Subcommand[]> = {
   "One repository:": [archiveCommand, restoreCommand, logCommand],
   "Its archive's upkeep:": [verifyCommand, repairCommand, compactCommand, pruneCommand, acknowledgeCommand],
-  "Every configured source:": [syncCommand, maintainCommand, statusCommand, doctorCommand],
+  "Every configured source:": [syncCommand, maintainCommand, copyCommand, statusCommand, doctorCommand],
 };
 
 const programExamples: Subcommand["examples"] = [

@@ -3,13 +3,12 @@ import { MiB } from "../../base/limits.ts";
 import { lastSnapshotEntry } from "../log/copied.ts";
 import type { Change, PackRecord } from "../log/format.ts";
 import { packNameOf, packPrefix } from "../log/keys.ts";
-import { isSameProfile } from "../log/profile.ts";
 import { storedBytes } from "../open/status.ts";
 import { assertPacksPresent } from "../packs/live-packs.ts";
 import { CopiedChanges } from "./changes.ts";
 import { type CopyContext, onCopy } from "./context.ts";
 import { catchUpLfs, sendLfsOf } from "./lfs.ts";
-import { lastCopiedEntry } from "./lineage.ts";
+import { isProfileBehind, lastCopiedEntry } from "./lineage.ts";
 import { copyIdFile } from "./names.ts";
 import { type OriginalEntry, readOriginalEntries } from "./original-entries.ts";
 import { sendLivePacks, sendNewObjects } from "./packs.ts";
@@ -35,11 +34,12 @@ export class Follower {
   async run(): Promise<void> {
     const { original, copy } = this.context;
     const { state } = original;
-    const isRenamed = (): boolean =>
-      state.profile !== undefined && !isSameProfile(state.profile, copy.state.profile);
     // Entries after the last snapshot wait for the next, so that the copy's own entries can take their numbers.
-    const last = Math.max(lastSnapshotEntry(state), isRenamed() ? (state.profile!.entry ?? 0) : 0);
-    if (state.profile && isRenamed())
+    const last = Math.max(
+      lastSnapshotEntry(state),
+      isProfileBehind(state, copy.state) ? (state.profile!.entry ?? 0) : 0,
+    );
+    if (state.profile && isProfileBehind(state, copy.state))
       await copyIdFile(original.options.store, copy.options.store, copy.key, state.profile);
     const first = lastCopiedEntry(state, copy.state) + 1;
     if (first <= last) await onCopy(copy, assertPacksPresent(copy));
@@ -49,7 +49,7 @@ export class Follower {
       for (const batch of await this.batchesOf(entries)) await this.copyBatch(batch, changes);
       if (from + maxEntries <= last) await onCopy(copy, copy.publish());
     }
-    if (isRenamed()) {
+    if (isProfileBehind(state, copy.state)) {
       copy.identifyAs(state);
       await onCopy(copy, copy.commit(copy.state, { kind: "profile" }));
     }

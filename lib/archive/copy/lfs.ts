@@ -7,6 +7,7 @@ import { lfsKey } from "../log/keys.ts";
 import { type CopyContext, onCopy } from "./context.ts";
 import type { OriginalFile } from "./file-sender.ts";
 
+type Archives = Pick<CopyContext, "original" | "copy">;
 type Records = [oid: string, record: LfsRecord][];
 
 /** How many objects that were missing one log entry records. */
@@ -46,11 +47,11 @@ export async function catchUpLfs(context: CopyContext): Promise<void> {
 }
 
 /** Counts the objects that the original has, and that the copy needs and does not record as stored. */
-export function countAwaitedLfs(context: CopyContext): number {
+export function countAwaitedLfs(context: Archives): number {
   return filesOf(context, absentFromCopy(context)).length;
 }
 
-function absentFromCopy({ copy }: CopyContext): Records {
+function absentFromCopy({ copy }: Archives): Records {
   return [...copy.state.lfs].filter(([, { state }]) => state === "missing" || state === "skipped");
 }
 
@@ -65,7 +66,7 @@ function recordInCopy(absent: LfsRecord, inOriginal: LfsRecord | undefined, now:
 }
 
 /** Returns the files of those objects that the original has stored. */
-function filesOf({ original }: CopyContext, records: Records): OriginalFile[] {
+function filesOf({ original }: Archives, records: Records): OriginalFile[] {
   return records.flatMap(([oid]) => {
     const record = original.state.lfs.get(oid);
     return record?.state === "stored"

@@ -5,10 +5,11 @@ import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import type { Store } from "../../store/store.ts";
 import { entryOfSnapshot, lastSnapshotEntry, snapshotNumberOf } from "../log/copied.ts";
-import { isExpired } from "../log/expiry.ts";
+import { isExpired, isForgotten } from "../log/expiry.ts";
 import type { LogEntry } from "../log/format.ts";
 import { lostFoundPrefix } from "../log/keys.ts";
 import { readEntries, requireEntry, unknownSha256 } from "../log/log.ts";
+import { isSameProfile } from "../log/profile.ts";
 import type { State } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 
@@ -48,6 +49,15 @@ export function lastCopiedEntry(original: State, copy: State): number {
   const held = copy.snapshot?.number ?? 0;
   const expected = entryOfSnapshot(copy, snapshotNumberOf(original, latest)) ?? Infinity;
   return held < expected || copy.lost.snapshots.includes(held) ? latest - 1 : copied;
+}
+
+/** Whether there is no copy yet, and no snapshot to start one with. */
+export function hasNothingToCopy(original: State, copy: State): boolean {
+  return copy.entry === 0 && (lastSnapshotEntry(original) === 0 || isForgotten(original));
+}
+
+export function isProfileBehind(original: State, copy: State): boolean {
+  return original.profile !== undefined && !isSameProfile(original.profile, copy.profile);
 }
 
 async function hasOwnSnapshots({ store, state }: OpenArchive): Promise<boolean> {

@@ -7,6 +7,7 @@ import { duration, namedSources, time } from "../arguments.ts";
 import type { Subcommand } from "../command.ts";
 import { describeSources } from "../describe.ts";
 import { formatAge, formatNumber, formatTime, table } from "../format.ts";
+import { describeCopy, describeReplica } from "../report/replica.ts";
 import {
   coverage,
   detailOf,
@@ -47,7 +48,8 @@ export const statusCommand: Subcommand<StatusFlags> = {
     command
       .description(
         "Compare the store with the configured sources. With none, every archive in the store is expected. " +
-          "Exits 1 when an expected repository is behind, an archive is damaged, or a serious loss has not been undone.",
+          "Exits 1 when an expected repository is behind, an archive is damaged, a serious loss has not been undone, " +
+          "or the replica has fallen behind.",
       )
       .addArgument(namedSources())
       .option(
@@ -102,7 +104,7 @@ async function writePage(file: string, html: string): Promise<void> {
   });
 }
 
-function failureOf({ sources, repositories, incidents, unreadLogs }: FleetStatus): string {
+function failureOf({ sources, repositories, incidents, unreadLogs, replica }: FleetStatus): string {
   const failedSources = sources.filter(({ error }) => error).length;
   const problems = repositories.filter((each) => severityOf(each) === "problem").length;
   const serious = incidents.filter(({ isSerious }) => isSerious).length;
@@ -111,6 +113,7 @@ function failureOf({ sources, repositories, incidents, unreadLogs }: FleetStatus
     ...(problems > 0 ? [`${count(problems, "repository needs", "repositories need")} attention`] : []),
     ...(serious > 0 ? [`${count(serious, "serious loss has", "serious losses have")} not been undone`] : []),
     ...(unreadLogs ? [`${count(unreadLogs.length, "log")} could not be read`] : []),
+    ...(replica?.ok === false ? ["the replica needs attention"] : []),
   ];
   return parts.join(", and ") || "no repository is archived or expected";
 }
@@ -130,7 +133,9 @@ function describeStatus(status: FleetStatus, verbose: boolean | undefined, paint
       rows[index]!,
       ...(each.reason ? [`  because ${printable(each.reason)}`] : []),
       ...(each.state === "gone" ? [`  kept in ${printable(each.location)}`] : []),
-      ...notesOf(each).map((note) => `  ${printable(note)}`),
+      ...[...notesOf(each), describeCopy(each.replica, nowMs)].flatMap((note) =>
+        note ? `  ${printable(note)}` : [],
+      ),
     ]),
     ...(shown.length < all.length
       ? [paint("dim", `and ${formatNumber(all.length - shown.length)} current, which -v lists`)]
@@ -142,6 +147,18 @@ function describeStatus(status: FleetStatus, verbose: boolean | undefined, paint
     ),
     ...describeIncidents(status, verbose, paint),
     `${paint("bold", coverage(status))} ${formatBytes(status.bytes)} in ${printable(status.store)}`,
+    ...describeReplicaLines(status, paint),
+  ];
+}
+
+function describeReplicaLines({ replica, time }: FleetStatus, paint: Paint): string[] {
+  if (!replica) return [];
+  const title = paint(replica.ok ? "bold" : "red", "Replica");
+  return [
+    `${title} ${printable(replica.location)}: ${describeReplica(replica, Date.parse(time))}.`,
+    ...(replica.error
+      ? [`  as noted in the store, since it cannot be read: ${printable(replica.error.message)}`]
+      : []),
   ];
 }
 

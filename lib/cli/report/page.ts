@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import { count, formatBytes } from "../../base/text.ts";
 import {
   type FleetStatus,
+  type ReplicaStatus,
   type RepositoryState,
   repositoryStates,
   type RepositoryStatus,
@@ -12,6 +13,7 @@ import type { Incident } from "../../fleet/messages/timeline.ts";
 import { formatAge, formatNumber, formatTime } from "../format.ts";
 import { script, style } from "./assets.ts";
 import { markup, Markup } from "./html.ts";
+import { describeCopy, describeReplica } from "./replica.ts";
 import { coverage, detailOf, mostSerious, noUndo, notesOf, problemsFirst, severityOf } from "./summary.ts";
 
 const meanings: Record<RepositoryState, string> = {
@@ -54,6 +56,7 @@ export function renderPage(status: FleetStatus): string {
 <dl class="figures">${figures(status, nowMs)}</dl>
 ${status.sources.length > 0 && sourceList(status.sources)}
 ${status.unreadLogs?.map(({ location, error }) => markup`<p class="alert problem"><b>Recent losses are unknown in ${location}:</b> ${error.message}</p>`)}
+${status.replica && replicaNotice(status.replica, nowMs)}
 ${status.incidents.length > 0 && incidentList(status)}
 <form id="filter" role="search" hidden>
   <input type="search" name="words" placeholder="Filter by name, state or reason" aria-label="Filter">
@@ -114,6 +117,12 @@ function figures({ repositories, counts, bytes }: FleetStatus, nowMs: number): M
   );
 }
 
+function replicaNotice(replica: ReplicaStatus, nowMs: number): Markup {
+  const { ok, location, since, error } = replica;
+  const severity = !ok ? "problem" : since || error ? "note" : "fine";
+  return markup`<p class="alert ${severity}"><b>Replica ${location}:</b> ${describeReplica(replica, nowMs)}.${error && markup` That is as noted in the store, since it cannot be read: ${error.message}`}</p>`;
+}
+
 function sourceList(sources: readonly SourceReport[]): Markup {
   const failed = sources.filter(({ error }) => error);
   const listed = sources.filter(({ error }) => !error);
@@ -141,6 +150,7 @@ function wholeText(command: string): string[] {
 
 function row(repository: RepositoryStatus, rank: number, nowMs: number): Markup {
   const { state, reason, summary, lastMatchAt, lastVerification: verification } = repository;
+  const copyNote = describeCopy(repository.replica, nowMs);
   const timeCell = (time: string | undefined, suffix?: Markup | false): Markup =>
     time
       ? markup`<td data-sort="${Date.parse(time)}">${formatAge(time, nowMs)}${suffix}<small>${formatTime(time)}</small></td>`
@@ -153,6 +163,7 @@ function row(repository: RepositoryStatus, rank: number, nowMs: number): Markup 
     markup`<th scope="row" title="${repository.location}">${repository.repository}${[
       reason && markup`<small>because ${reason}</small>`,
       notesOf(repository).map((note) => markup`<small class="gap">gap: ${note}</small>`),
+      copyNote && markup`<small class="gap">${copyNote}</small>`,
     ]}</th>`,
     timeCell(lastMatchAt),
     timeCell(verification?.at, verificationNote),

@@ -4,12 +4,13 @@ import { type FleetStatus, repositoryStates, type RepositoryStatus } from "../..
 import type { Incident } from "../../fleet/messages/timeline.ts";
 import { formatNumber } from "../format.ts";
 
-/** A "problem" makes the command fail. A "note" is worth reading, but does not. */
+/** A "problem" makes the command fail. A "note" is worth reading, but does not, unless it is about the replica. */
 export type Severity = "problem" | "note" | "fine";
 
 export function severityOf(repository: RepositoryStatus): Severity {
-  const { state } = repository;
-  if (state === "current") return notesOf(repository).length > 0 ? "note" : "fine";
+  const { state, replica } = repository;
+  const hasBadCopy = replica?.state === "stale" || replica?.state === "failed";
+  if (state === "current") return hasBadCopy || notesOf(repository).length > 0 ? "note" : "fine";
   return state === "gone" || state === "unlisted" ? "note" : "problem";
 }
 

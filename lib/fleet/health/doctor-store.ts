@@ -1,40 +1,60 @@
-/** The part of `doctor` that tests the store, including the conditional writes that commits rely on. */
+/** The part of `doctor` that tests the store and the replica, including the conditional writes that commits rely on. */
 import { randomBytes } from "node:crypto";
+import { assertApart } from "../../archive/copy/lineage.ts";
 import { printable } from "../../base/text.ts";
 import { probeKey } from "../../store/keys.ts";
 import { openStore } from "../../store/open.ts";
 import type { Store } from "../../store/store.ts";
+import type { Settings } from "../config/settings.ts";
+import { assertReachable, openReplica } from "../credentials/replica.ts";
 import { type Check, runCheck } from "../messages/results.ts";
 
 const racingWrites = 8;
 
+export function checkStore(location: string): Promise<Check[]> {
+  return checkOpened("store", () => openStore(location));
+}
+
+/** Tests the replica as the store is tested, if one is set. */
+export async function checkReplica(settings: Settings): Promise<Check[]> {
+  if (settings.replica.location === undefined) return [];
+  return checkOpened("replica", async () => {
+    const replica = (await openReplica(settings))!;
+    // A store that does not open fails a check of its own.
+    const store = await openStore(settings.store).catch(() => undefined);
+    if (store) await assertApart(store, replica);
+    await assertReachable(replica);
+    return replica;
+  });
+}
+
 /**
- * Tests the store with objects of its own, then deletes them. Each test needs the one before, so a failure ends
+ * Tests a store with objects of its own, then deletes them. Each test needs the one before, so a failure ends
  * them.
  */
-export async function checkStore(location: string): Promise<Check[]> {
+async function checkOpened(role: string, open: () => Promise<Store>): Promise<Check[]> {
   const key = `_doctor-${randomBytes(8).toString("hex")}`;
   let store!: Store;
   let isWritten = false;
   const steps: [string, () => Promise<string>][] = [
     [
-      "store: list",
+      `${role}: list`,
       async () => {
-        store = await openStore(location);
+        store = await open();
         await store.folders("");
         return printable(store.location);
       },
     ],
     [
-      "store: write and read",
+      `${role}: write and read`,
       async () => {
         const data = randomBytes(64);
         isWritten = await store.create(`${key}-a`, data);
         return checkRange(store, `${key}-a`, data);
       },
     ],
-    ["store: create-only writes", () => checkCreateOnly(store, `${key}-a`, `${key}-b`)],
-    ["store: conditional replace", () => checkReplace(store, `${key}-a`)],
+    [`${role}: create-only writes`, () => checkCreateOnly(store, `${key}-a`, `${key}-b`)],
+    [`${role}: conditional replace`, () => checkReplace(store, `${key}-a`)],
   ];
   const checks: Check[] = [];
   for (const [name, step] of steps) {
@@ -43,7 +63,7 @@ export async function checkStore(location: string): Promise<Check[]> {
   }
   // Deleting what was never written would prove nothing.
   if (!isWritten) return checks;
-  const deletion = await runCheck("store: delete", async () => {
+  const deletion = await runCheck(`${role}: delete`, async () => {
     const outcomes = await Promise.all([`${key}-a`, `${key}-b`, probeKey].map((name) => store.delete(name)));
     return outcomes.includes("locked") ? `Object Lock is on, and keeps the test objects ${key}-*` : "allowed";
   });

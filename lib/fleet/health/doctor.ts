@@ -12,7 +12,7 @@ import { discover, type Discovery } from "../discovery/discover.ts";
 import { listBranches } from "../discovery/probe.ts";
 import { type Check, type DoctorResult, failedCheck, runCheck } from "../messages/results.ts";
 import { checkNotices } from "./doctor-notices.ts";
-import { checkStore } from "./doctor-store.ts";
+import { checkReplica, checkStore } from "./doctor-store.ts";
 
 /**
  * Tries everything that a run depends on, with real requests. It deletes its test objects if the store allows that.
@@ -45,6 +45,7 @@ export async function doctor(given: GivenSettings, access: Access = {}): Promise
     ...(await checkWebhookSecrets(settings)),
     ...(await checkNotices(settings)),
     ...storeChecks,
+    ...(await checkReplica(settings)),
     await runCheck("scratch disk", checkScratch),
   );
   return { ok: checks.every(({ status }) => status !== "failed"), checks };

@@ -18,6 +18,7 @@ import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { withoutMoved } from "../identity/missing.ts";
 import { type FleetStatus, repositoryStates, type RepositoryStatus } from "../messages/results.ts";
 import { findIncidents } from "./incidents.ts";
+import { ReplicaCheck } from "./replica-status.ts";
 import { type Comparison, healthOf, isExpected, missingLfsObjects } from "./repository-health.ts";
 
 export interface StatusOptions extends Access {
@@ -50,10 +51,12 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
   );
   const items = isNarrowed ? all.flatMap((item) => (item.job ? item : underSpecs(item, settings))) : all;
 
+  const replicaCheck = await ReplicaCheck.open(settings, store, { live, staleAfterMs });
   let done = 0;
   const statuses = await mapParallel(items, 16, async (item): Promise<RepositoryStatus[]> => {
     const comparison =
       live && isExpected(item) ? await compareWithSource(item, settings, store, access) : undefined;
+    const replica = await replicaCheck?.statusOf(item.key, item.status);
     options.signal?.throwIfAborted();
     onProgress?.(++done, items.length);
     // Leave out a wiki that is enabled, but is not known to have been created.
@@ -70,6 +73,7 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
         ...{ lastAttemptAt, lastMatchAt, lastError, lastVerification, summary },
         gaps: gapsOf(summary, missingLfsObjects(item, comparison)),
         unarchivedSubmodules: (summary?.submodules ?? []).filter((url) => !isAmong(archived, url)),
+        ...(replica && { replica }),
       },
     ];
   });
@@ -86,6 +90,7 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
   }
   const watched = items.filter(({ listing }) => listing !== "unlisted");
   const { incidents, unreadLogs } = await findIncidents(watched, stored, { ...access, store, since });
+  const replica = replicaCheck?.summary(repositories);
   const isCovered = counts.expected > 0 && counts.current === counts.expected;
   return {
     ok:
@@ -93,6 +98,7 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
       counts.damaged === 0 &&
       !reports.some(({ error }) => error) &&
       !unreadLogs &&
+      replica?.ok !== false &&
       !incidents.some(({ isSerious }) => isSerious),
     time: new Date().toISOString(),
     store: store.location,
@@ -104,6 +110,7 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
     since: since.toISOString(),
     incidents,
     ...(unreadLogs && { unreadLogs }),
+    ...(replica && { replica }),
   };
 }
 

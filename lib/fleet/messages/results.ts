@@ -1,4 +1,5 @@
 /** The results of `sync`, `status` and `doctor`. `--json` prints them, so their field names are released. */
+import type { CopyLag } from "../../archive/copy-lag.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import type { ArchiveResult, DroppedCommits } from "../../archive/open/results.ts";
 import { type ErrorCode, messageOf, toPackvaultError } from "../../base/errors.ts";
@@ -84,6 +85,24 @@ export const repositoryStates = [
 
 export type RepositoryState = (typeof repositoryStates)[number];
 
+/** How one archive's copy in the replica is doing. The fields of `CopyLag` are set if it is behind or stale. */
+export interface CopyStatus extends Partial<CopyLag> {
+  /** `stale` is behind for longer than `staleAfter`. `failed` is damaged, unreadable, or not a copy of this archive. */
+  state: "current" | "behind" | "stale" | "failed";
+  error?: Failure;
+}
+
+export interface ReplicaStatus {
+  /** False when a copy is stale or failed, or a live check cannot read the replica. */
+  ok: boolean;
+  location: string;
+  counts: Record<CopyStatus["state"], number>;
+  /** The time of the oldest change that it lacks. */
+  since?: string;
+  /** Why it cannot be read. The counts then come from what `copy` has noted in the store. */
+  error?: Failure;
+}
+
 export interface RepositoryStatus extends Pick<
   ArchiveStatus,
   "lastAttemptAt" | "lastMatchAt" | "lastError" | "lastVerification" | "summary"
@@ -99,12 +118,14 @@ export interface RepositoryStatus extends Pick<
   /** What the archive lacks, one phrase each: LFS objects, history behind a shallow source. */
   gaps: string[];
   unarchivedSubmodules: string[];
+  /** Absent if no replica is set, or the archive has no snapshot. */
+  replica?: CopyStatus;
 }
 
 export interface FleetStatus {
   /**
    * False when a source spec could not be listed, an expected repository is not current, or there is damage, a serious
-   * incident or an unread log.
+   * incident, an unread log or a replica that is not `ok`.
    */
   ok: boolean;
   time: string;
@@ -122,6 +143,8 @@ export interface FleetStatus {
   incidents: Incident[];
   /** The archives whose recent log entries could not all be read, and may hide an incident. Absent if there are none. */
   unreadLogs?: { location: string; error: Failure }[];
+  /** Absent if no replica is set. */
+  replica?: ReplicaStatus;
 }
 
 /** The outcome of one of `doctor`'s checks. */

@@ -1,0 +1,79 @@
+/** The part of `status` that says how far the replica is behind. */
+import { compareWithCopy, type CopyLag, lagAfter } from "../../archive/copy-lag.ts";
+import { overlap } from "../../archive/copy/lineage.ts";
+import type { ArchiveStatus } from "../../archive/log/status-file.ts";
+import type { Store } from "../../store/store.ts";
+import type { Settings } from "../config/settings.ts";
+import { assertReachable, openReplica } from "../credentials/replica.ts";
+import {
+  type CopyStatus,
+  failureOf,
+  type ReplicaStatus,
+  type RepositoryStatus,
+} from "../messages/results.ts";
+import { upkeepRecordOf } from "../messages/stored.ts";
+
+export class ReplicaCheck {
+  private constructor(
+    private readonly store: Store,
+    private readonly options: { live: boolean; staleAfterMs: number },
+    private readonly location: string,
+    /** Undefined if it cannot be read. */
+    private readonly replica: Store | undefined,
+    private readonly error?: ReplicaStatus["error"],
+  ) {}
+
+  /** Returns undefined if no replica is set, or if `store` is the replica. */
+  static async open(
+    settings: Settings,
+    store: Store,
+    options: ReplicaCheck["options"],
+  ): Promise<ReplicaCheck | undefined> {
+    let replica: Store | undefined;
+    try {
+      replica = await openReplica(settings);
+      if (!replica || (await overlap(store, replica))) return undefined;
+      await assertReachable(replica);
+      return new ReplicaCheck(store, options, replica.location, replica);
+    } catch (error) {
+      // A location that did not open may be a URL with keys in it, so only its bucket's name and path are shown.
+      const location =
+        replica?.location ?? settings.replica.location!.replace(/\/\/.*@/, "//").replace(/\/+$/, "");
+      return new ReplicaCheck(store, options, location, undefined, failureOf(error));
+    }
+  }
+
+  /** Returns how one archive's copy is doing, or undefined if the archive has no snapshot yet. */
+  async statusOf(key: string, status: ArchiveStatus | undefined): Promise<CopyStatus | undefined> {
+    if (!status?.summary?.snapshot) return undefined;
+    try {
+      const lag = await this.lagOf(key, status);
+      if (!lag) return { state: "current" };
+      const isStale = Date.now() - Date.parse(lag.since) > this.options.staleAfterMs;
+      return { state: isStale ? "stale" : "behind", ...lag };
+    } catch (error) {
+      return { state: "failed", error: failureOf(error) };
+    }
+  }
+
+  summary(repositories: readonly RepositoryStatus[]): ReplicaStatus {
+    const { location, error, options } = this;
+    const copies = repositories.flatMap(({ replica }) => replica ?? []);
+    const counts = { current: 0, behind: 0, stale: 0, failed: 0 };
+    for (const { state } of copies) counts[state]++;
+    const [since] = copies.flatMap((copy) => copy.since ?? []).sort();
+    const ok = counts.stale + counts.failed === 0 && !(error && options.live);
+    return { ok, location, counts, ...(since && { since }), ...(error && { error }) };
+  }
+
+  /** Asks the replica, unless it cannot be read, or the check is not live and the store notes a complete copy. */
+  private async lagOf(key: string, status: ArchiveStatus): Promise<CopyLag | undefined> {
+    const { store, replica, location, options } = this;
+    const noted = status.replica?.location === location ? status.replica.entry : 0;
+    const last = status.summary!.entry ?? status.summary!.snapshot!;
+    const isTrusted = !options.live && noted >= last && !upkeepRecordOf(status).replica?.isDamaged;
+    return replica && !isTrusted
+      ? compareWithCopy(key, store, replica)
+      : lagAfter(store.at(key), noted, last);
+  }
+}
