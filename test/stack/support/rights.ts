@@ -46,7 +46,8 @@ async function grantsOf(endpoint: string, roleArn: string): Promise<Right[]> {
   }
   const { AttachedPolicies } = await client.send(new iam.ListAttachedRolePoliciesCommand({ RoleName }));
   for (const { PolicyArn } of AttachedPolicies) {
-    const version = await client.send(new iam.GetPolicyVersionCommand({ PolicyArn, VersionId: "v1" }));
+    const VersionId = (await client.send(new iam.GetPolicyCommand({ PolicyArn }))).Policy.DefaultVersionId;
+    const version = await client.send(new iam.GetPolicyVersionCommand({ PolicyArn, VersionId }));
     documents.push(version.PolicyVersion.Document);
   }
   return documents
