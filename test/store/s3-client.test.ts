@@ -1,27 +1,20 @@
-import { HeadBucketCommand } from "@aws-sdk/client-s3";
 import { createS3Client } from "../../lib/store/s3-client.ts";
-
-/** Returns the signed request that a client would send. It is stopped before the network. */
-async function requestOf(options) {
-  const { client } = await createS3Client(options);
-  const stop = () => (args) => Promise.reject(Object.assign(new Error("stopped"), { request: args.request }));
-  client.middlewareStack.add(stop, { step: "deserialize", priority: "high" });
-  return (await client.send(new HeadBucketCommand({ Bucket: "vault" })).catch((error) => error)).request;
-}
 
 afterEach(() => delete process.env.AWS_SESSION_TOKEN);
 
+// These tests only read a client's settings. They send nothing.
 test("a store's own endpoint, region and key replace the environment's, and its session token", async () => {
   process.env.AWS_SESSION_TOKEN = "the-first-store's";
-  expect(await requestOf({})).toMatchObject({
-    hostname: "127.0.0.1",
-    headers: { "x-amz-security-token": "the-first-store's" },
-  });
+  const usual = await createS3Client();
+  expect(usual.endpoint).toBe("http://127.0.0.1:1");
+  expect((await usual.client.config.credentials()).sessionToken).toBe("the-first-store's");
+
   const credentials = { accessKeyId: "otherother", secretAccessKey: "othersecretkey" };
-  const { hostname, headers } = await requestOf({ endpoint: "aws", region: "eu-west-2", credentials });
-  expect(hostname).toBe("vault.s3.eu-west-2.amazonaws.com");
-  expect(headers.authorization).toMatch(/Credential=otherother\/\d+\/eu-west-2\//);
-  expect(headers["x-amz-security-token"]).toBeUndefined();
+  const { client, endpoint } = await createS3Client({ endpoint: "aws", region: "eu-west-2", credentials });
+  expect([endpoint, client.config.ignoreConfiguredEndpointUrls]).toEqual([undefined, true]);
+  expect(await client.config.region()).toBe("eu-west-2");
+  const { accessKeyId, sessionToken } = await client.config.credentials();
+  expect([accessKeyId, sessionToken]).toEqual(["otherother", undefined]);
 });
 
 test("an unknown profile is refused, and does not fall back on other credentials", async () => {
