@@ -1064,7 +1064,7 @@ Resources:
   NoticeFailuresAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
-      AlarmDescription: An alert, a notice or the heartbeat could not be sent. See the log, and check NotifyUrl.
+      AlarmDescription: A notice could not be stored or sent. See the log, and check NotifyUrl.
       MetricName: NoticeFailures
       <<: *on-any-event
   RewritesAlarm:
