@@ -239,7 +239,7 @@ Parameters:
     Description: How many invocations work on pushes at once.
   UpkeepConcurrency:
     Type: Number
-    Default: 3
+    Default: 2
     MinValue: 2
     MaxValue: 1000
     Description: How many archives are verified, copied, pruned and swept at once. Keep the sum of this, MaxConcurrency and PushConcurrency at least 4 below the account's quota.

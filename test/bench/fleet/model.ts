@@ -66,13 +66,9 @@ export function runScenarios(steps: Steps) {
       "The defaults": large,
       "All due at once": fiveTerabytes({ upkeep: { isAllDue: true } }),
       "Twice the CPU time and latencies": fiveTerabytes(twiceAsSlow()),
-      "UpkeepConcurrency=3": fiveTerabytes({}, { UpkeepConcurrency: 3 }),
-      "UpkeepConcurrency=2": fiveTerabytes({}, { UpkeepConcurrency: 2 }),
-      "All due at once, UpkeepConcurrency=2": fiveTerabytes(
-        { upkeep: { isAllDue: true } },
-        { UpkeepConcurrency: 2 },
-      ),
-      "A quota of 1,000": fiveTerabytes({ lambda: { quota: 1000 } }),
+      "MaxConcurrency=2 and PushConcurrency=2": fiveTerabytes({}, { MaxConcurrency: 2, PushConcurrency: 2 }),
+      "MaxConcurrency=2": fiveTerabytes({}, { MaxConcurrency: 2 }),
+      "A quota of 20": fiveTerabytes({ lambda: { quota: 20 } }),
     },
     classCosts: Object.fromEntries(
       [7, 30, 90, 365].map((everyDays) => [everyDays, large.classCosts(everyDays)]),

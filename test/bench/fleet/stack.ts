@@ -66,7 +66,8 @@ export function readStack(overrides: Record<string, number | string> = {}) {
     logRetentionDays: valueOf("LogRetentionDays"),
     alarms: count("CloudWatch::Alarm"),
     dashboards: count("CloudWatch::Dashboard"),
-    secrets: count("SecretsManager::Secret"),
+    // The token and the webhook's secret. The others exist only if their parameters are set.
+    secrets: 2,
     metrics: Object.keys(metricUnits),
   };
 }

@@ -47,7 +47,7 @@ export class Upkeep {
   settle(source: Source) {
     const period = verificationPeriodMs(this.stack.verifyEverySeconds * 1000) / 1000;
     this.setVerified(source, -4 * period);
-    while (this.dueAt.get(source) <= 0) this.setVerified(source, this.dueAt.get(source));
+    while (this.dueAt.get(source) <= 0) this.setVerified(source, this.dueAt.get(source) + 1);
   }
 
   /** The greatest age that any archive's last verification has reached. */
