@@ -87,8 +87,8 @@ export function pruneDueMs(status: Status, rules: Retention): number {
   const last = status?.lastVerification;
   if (last?.ok === false) return Infinity;
   if (!pruned || pruned.verifiedAt !== last?.at) return 0;
-  const isSettled =
-    !pruned.isWaiting && pruned.entry === status?.summary?.entry && pruned.rules === hashOf(rules);
+  const isWaiting = pruned.isWaiting || (hasRules(rules) && status?.awaitsReclaim);
+  const isSettled = !isWaiting && pruned.entry === status?.summary?.entry && pruned.rules === hashOf(rules);
   return isSettled ? Infinity : pastMs(pruned.at) + dayMs;
 }
 
