@@ -60,7 +60,7 @@ export class Follower {
     const { original, copy } = this.context;
     if (copy.state.entry === 0) return [{ entries, packs: [] }];
     const fetchedBy = ({ entry }: OriginalEntry): PackRecord[] =>
-      entry?.packs?.retired.length === 0 ? entry.packs.added : [];
+      entry?.kind === "snapshot" || entry?.kind === "step" ? (entry.packs?.added ?? []) : [];
     const stored = new Set<string | undefined>(original.state.packs.map(({ name }) => name));
     if (entries.flatMap(fetchedBy).some(({ name }) => !stored.has(name)))
       for await (const { key } of original.store.list(packPrefix)) stored.add(packNameOf(key));

@@ -69,8 +69,8 @@ export function expiryAfterCopied(before: Expiry & WithSnapshots, { entry, copie
   const end = copied?.absent ? entry : entry - 1;
   if (!copied?.absent && (last === 0 || !isExpired(before, last))) return { keptFrom, expired };
   if (last < keptFrom) return { keptFrom: end + 1, expired };
-  if (!isExpired(before, last)) return { keptFrom, expired: [...(expired ?? []), [last + 1, end]] };
-  return { keptFrom, expired: expired!.with(-1, [expired!.at(-1)![0], end]) };
+  const [first = last + 1] = expired?.find(([from, to]) => from <= last && last <= to) ?? [];
+  return { keptFrom, expired: [...(expired ?? []).filter(([from]) => from < first), [first, end]] };
 }
 
 function lastShift(copied: Copied | undefined, entry: number): [number, number] | undefined {

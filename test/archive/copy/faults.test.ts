@@ -9,22 +9,12 @@ import { sweep } from "../../../lib/archive/sweep.ts";
 import { verify } from "../../../lib/archive/verify.ts";
 import { refsOf } from "../../support/git.ts";
 import { ArchiveSetup } from "../support/archive-setup.ts";
-import { copyOf } from "../support/copies.ts";
+import { copyOf, killedAt } from "../support/copies.ts";
 import { watched } from "../support/watched-store.ts";
-
-const isWrite = (method: string) => /^(write|create|replace|upload|delete)$/.test(method);
 
 async function start() {
   const setup = await ArchiveSetup.start();
   return { setup, copy: copyOf(setup) };
-}
-
-/** Returns a store that fails every request from its write number `nth` on, as if the process had been killed. */
-function killedAt(store, nth: number) {
-  let writes = 0;
-  return watched(store, ({ method }, perform) =>
-    (writes += Number(isWrite(method))) >= nth ? Promise.reject(new Error("killed")) : perform(),
-  );
 }
 
 test.each(["first", "later"])(

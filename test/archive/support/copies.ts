@@ -7,6 +7,7 @@ import { verify } from "../../../lib/archive/verify.ts";
 import { DirectoryStore } from "../../../lib/store/directory.ts";
 import { tempDir } from "../../support/temp.ts";
 import type { ArchiveSetup } from "./archive-setup.ts";
+import { watched } from "./watched-store.ts";
 
 /** Returns a setup like `original` whose store is a new one. `update` copies the archive there. */
 export function copyOf(original: ArchiveSetup) {
@@ -23,4 +24,14 @@ export function copyOf(original: ArchiveSetup) {
     },
   });
   return copy;
+}
+
+const isWrite = (method: string) => /^(write|create|replace|upload|delete)$/.test(method);
+
+/** Returns a store that fails every request from its write number `nth` on, as if the process had been killed. */
+export function killedAt(store, nth: number) {
+  let writes = 0;
+  return watched(store, ({ method }, perform) =>
+    (writes += Number(isWrite(method))) >= nth ? Promise.reject(new Error("killed")) : perform(),
+  );
 }
