@@ -104,10 +104,13 @@ function describeMaintain({ counts, archives }: MaintainResult, paint: Paint): s
 
 function describeProblems({ damaged, replica, errors, ...outcome }: UpkeepOutcome, paint: Paint): string[] {
   const repository = printable(outcome.repository);
-  const repair = `  packvault repair ${printable(shellQuoted(outcome.location), 4000)}`;
+  const damage = (subject: string, location: string): string[] => [
+    `${paint("red", "damaged")} ${subject}`,
+    `  packvault repair ${printable(shellQuoted(location), 4000)}`,
+  ];
   return [
-    ...(damaged ? [`${paint("red", "damaged")} ${repository}`, repair] : []),
-    ...(replica?.damaged ? [`${paint("red", "damaged")} the copy of ${repository} in the replica`] : []),
+    ...(damaged ? damage(repository, outcome.location) : []),
+    ...(replica?.damaged ? damage(`${repository} in the replica`, replica.location) : []),
     ...errors.map(
       ({ step, message }) =>
         `${paint("red", "failed")} to ${stepNames[step]} ${repository}: ${printable(message)}`,

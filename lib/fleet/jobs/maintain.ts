@@ -7,8 +7,8 @@ import type { Settings } from "../config/settings.ts";
 import type { Monitor } from "../health/monitor.ts";
 import { sendUnsentNotices } from "../health/notify.ts";
 import { upkeepRecordOf } from "../messages/stored.ts";
-import { countsOf, type MaintainResult, type UpkeepOutcome } from "../messages/upkeep.ts";
-import { pastMs } from "../upkeep/due.ts";
+import { countsOf, type MaintainResult, untouchedCopy, type UpkeepOutcome } from "../messages/upkeep.ts";
+import { pastMs, replicaRecordOf } from "../upkeep/due.ts";
 import { eachArchive, type ListedArchive } from "../upkeep/each-archive.ts";
 import { Upkeep, upkeepContext } from "../upkeep/upkeep.ts";
 
@@ -53,7 +53,7 @@ export async function maintain(settings: Settings, options: MaintainOptions): Pr
   ).finally(() => sendUnsentNotices(context));
 
   const outcomes = new Map(
-    skipped.map(({ location }) => [location, unreached(location, listed.get(location)!)]),
+    skipped.map(({ location }) => [location, unreached(location, listed.get(location)!, settings)]),
   );
   for (const { outcome } of upkeeps.values()) outcomes.set(outcome.location, outcome);
   const archives = [...outcomes.values()].sort((a, b) => (a.location < b.location ? -1 : 1));
@@ -76,17 +76,21 @@ function rank({ status }: ListedArchive): number {
 }
 
 /** Returns the outcome of an archive whose turn did not come. Damage that is known still counts. */
-function unreached(location: string, { repository, status }: ListedArchive): UpkeepOutcome {
+function unreached(
+  location: string,
+  { key, repository, status }: ListedArchive,
+  settings: Settings,
+): UpkeepOutcome {
   const damaged = status?.lastVerification?.ok === false;
-  const isReplicaDamaged = upkeepRecordOf(status).replica?.isDamaged;
-  const nothing = { expired: [], sweptBytes: 0 };
+  const copy = replicaRecordOf(status, settings);
   return {
     repository,
     location,
-    status: damaged || isReplicaDamaged ? "damaged" : "partial",
+    status: damaged || copy?.isDamaged ? "damaged" : "partial",
     damaged,
-    ...nothing,
-    ...(isReplicaDamaged && { replica: { damaged: true, ...nothing } }),
+    expired: [],
+    sweptBytes: 0,
+    ...(copy && { replica: untouchedCopy(copy.location, key, copy.isDamaged) }),
     errors: [],
   };
 }

@@ -20,7 +20,7 @@ export interface UpkeepOutcome extends StoreUpkeep {
   location: string;
   /** The worst that applies, to the replica too. `partial` means that the deadline came before the end, or the start. */
   status: "damaged" | "failed" | "partial" | "ok";
-  replica?: StoreUpkeep & { copy?: "copied" | "unchanged" | "partial" | "failed" };
+  replica?: StoreUpkeep & { location: string; copy?: "copied" | "unchanged" | "partial" | "failed" };
   errors: (Failure & { step: UpkeepStep })[];
 }
 
@@ -50,6 +50,15 @@ export interface TimerResult extends UpkeepCounts {
   archives: number;
   /** How many jobs it queued. Absent without a queue. */
   queued?: number;
+}
+
+/** Returns the record of an archive in the replica for which nothing has been done yet. */
+export function untouchedCopy(
+  replica: string,
+  key: string,
+  damaged = false,
+): NonNullable<UpkeepOutcome["replica"]> {
+  return { location: `${replica.replace(/\/+$/, "")}/${key}`, damaged, expired: [], sweptBytes: 0 };
 }
 
 export function countsOf(outcomes: readonly UpkeepOutcome[]): UpkeepCounts {

@@ -6,7 +6,7 @@ import { dayMs, hourMs } from "../../base/quantities.ts";
 import { sha256 } from "../../git/object-id.ts";
 import { retentionOf } from "../config/retention.ts";
 import type { Settings } from "../config/settings.ts";
-import { upkeepRecordOf } from "../messages/stored.ts";
+import { type UpkeepRecord, upkeepRecordOf } from "../messages/stored.ts";
 
 type Status = ArchiveStatus | undefined;
 
@@ -45,6 +45,12 @@ export function firstUncopiedEntry(status: Status, { replica }: Settings): numbe
     ),
   );
   return copied < (status?.summary?.entry ?? 1) ? copied + 1 : undefined;
+}
+
+/** Returns what upkeep last noted of the archive's copy, unless that was in another replica. */
+export function replicaRecordOf(status: Status, settings: Settings): UpkeepRecord["replica"] {
+  const { replica } = upkeepRecordOf(status);
+  return replica?.location === settings.replica.location ? replica : undefined;
 }
 
 /** Returns a short hash of the settings that the replica's upkeep depends on. */

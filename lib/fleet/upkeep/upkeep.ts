@@ -11,9 +11,9 @@ import type { Store } from "../../store/store.ts";
 import { retentionOf } from "../config/retention.ts";
 import { type NoticeContext, raiseAlert } from "../health/notify.ts";
 import type { Alert } from "../messages/results.ts";
-import { type UpkeepRecord, upkeepRecordOf } from "../messages/stored.ts";
-import type { StoreUpkeep, UpkeepOutcome, UpkeepStep } from "../messages/upkeep.ts";
-import { pruneDueMs, replicaSettingsOf, verificationDueMs } from "./due.ts";
+import type { UpkeepRecord } from "../messages/stored.ts";
+import { type StoreUpkeep, untouchedCopy, type UpkeepOutcome, type UpkeepStep } from "../messages/upkeep.ts";
+import { pruneDueMs, replicaRecordOf, replicaSettingsOf, verificationDueMs } from "./due.ts";
 import { KeptArchive } from "./kept-archive.ts";
 import { openReplica } from "./replica.ts";
 
@@ -83,17 +83,14 @@ export class Upkeep {
     const isSound = await this.verifyIfDue(archive);
     this.repository = archive.repository;
     const rulesOf = async (): Promise<Retention> => retentionOf(settings, await archive.loggedRepository());
-    if (settings.replica.location === undefined) {
+    const { location } = settings.replica;
+    if (location === undefined) {
       if (isSound) await this.pruneIfDue(archive, rulesOf);
       return this.recordEnd(archive);
     }
 
-    const before = upkeepRecordOf(archive.status).replica;
-    const inReplica = (this.inReplica ??= {
-      damaged: before?.isDamaged ?? false,
-      expired: [],
-      sweptBytes: 0,
-    });
+    const before = replicaRecordOf(archive.status, this.context.settings);
+    const inReplica = (this.inReplica ??= untouchedCopy(location, this.key, before?.isDamaged));
     let copiedUpTo = archive.done.damaged ? undefined : await this.copy(archive);
     if (isSound && !archive.done.damaged) {
       // While the replica is behind or damaged, the store may hold the only copy of a snapshot, so it only sweeps.
@@ -103,8 +100,7 @@ export class Upkeep {
       if (copiedUpTo && copiedUpTo < (archive.status?.summary?.entry ?? 0) && !archive.done.damaged)
         copiedUpTo = (await this.copy(archive)) ?? copiedUpTo;
     }
-    const { location } = settings.replica;
-    const entry = copiedUpTo ?? (before?.location === location ? before.entry : 0);
+    const entry = copiedUpTo ?? before?.entry ?? 0;
     // While the store's archive is damaged, the replica may hold the only intact copy of a snapshot.
     const dueMs = await this.keepReplica(options, copiedUpTo !== undefined && !archive.done.damaged);
     const due = { dueAt: new Date(dueMs).toISOString(), settings: replicaSettingsOf(settings) };
@@ -149,6 +145,7 @@ export class Upkeep {
     const entryBefore = archive.status?.summary?.entry ?? 0;
     const result = await this.attempt("copy", async () => {
       const to = (await this.context.replica())!;
+      inReplica.location = to.at(this.key).location;
       const { status } = await copyArchive(this.key, { ...archive.options, to });
       const noted = (await archive.refresh()).status?.replica;
       return { status, entry: noted?.location === to.location ? noted.entry : undefined };

@@ -3,11 +3,12 @@ import { Random } from "../../support/random.ts";
 import { Account } from "./account.ts";
 import { assuming } from "./assumptions.ts";
 import { billOf, prices } from "./bill.ts";
-import { Clock, hour } from "./clock.ts";
+import { Clock, day, hour } from "./clock.ts";
 import { FifoQueue } from "./fifo-queue.ts";
 import { delaysOf, simulateDays, simulateImport } from "./simulate.ts";
 import { readStack } from "./stack.ts";
 import { stepsOf } from "./steps.ts";
+import { classCostsOf } from "./storage-classes.ts";
 import { inARow, noWork } from "./work.ts";
 import { Workers } from "./workers.ts";
 import { sourceOf } from "./workload.ts";
@@ -99,6 +100,29 @@ describe("a small fleet", () => {
     expect(bill["Lambda: push"]).toBeCloseTo(3000 * 1.5 * (1769 / 1024) * prices.gbSecond, 2);
     expect(Object.values(bill).filter((dollars) => !(dollars >= 0))).toEqual([]);
     expect(billOf(scenario, steps, simulateDays(scenario, steps, 1, 2))).toEqual(bill);
+  });
+
+  test("has every archive verified within verifyEvery, also one that takes several invocations", () => {
+    // Each archive takes 2,000 s, and two are verified at once.
+    const slow = { ...steps, verify: job({ gitTrips: 2000 }) };
+    const allDue = {
+      ...scenario,
+      assumptions: { ...scenario.assumptions, upkeep: { ...scenario.assumptions.upkeep, isAllDue: true } },
+    };
+    expect(simulateDays(allDue, slow, 1, 2).oldestSeconds / (25 * 2000)).toBeCloseTo(1, 2);
+    const { oldestSeconds } = simulateDays(scenario, slow, 1, 7);
+    expect([oldestSeconds > 6.5 * day, oldestSeconds < 7 * day]).toEqual([true, true]);
+  });
+
+  test("pays for retrieval at each verification, and cools only between rare ones", () => {
+    const quiet = { stack, assumptions: assuming({ workload: { pushesPerDay: 0 } }) };
+    const costs = (days) => classCostsOf(quiet, steps, [sourceOf("one.git", 2 ** 30)], days);
+    expect(costs(30.5).GLACIER_IR).toMatchObject({
+      storage: expect.closeTo(0.004, 4),
+      retrieval: expect.closeTo(0.03, 4),
+    });
+    expect(costs(7).INTELLIGENT_TIERING.storage).toBeCloseTo(0.023, 4);
+    expect(costs(90.5).INTELLIGENT_TIERING.storage).toBeCloseTo((0.023 + 2 * 0.0125) / 3, 4);
   });
 
   test("is imported in two rounds of batches", () => {
