@@ -21,7 +21,7 @@ export async function modelFleet(sample: { dir: string; packBytes: number }, run
   return { jobs: Object.fromEntries(timed), ...runScenarios(stepsOf(jobs, sample.packBytes)) };
 }
 
-export function runScenarios(steps: Steps) {
+function runScenarios(steps: Steps) {
   const run = (changes = {}, parameters = {}) => {
     const scenario = { stack: readStack(parameters), assumptions: assuming(changes) };
     const outcome = simulateDays(scenario, steps, seed, days);
