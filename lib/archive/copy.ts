@@ -10,10 +10,12 @@ import { compactAfterFetch } from "./compact.ts";
 import { type CopyContext, DamagedCopy, onCopy } from "./copy/context.ts";
 import { FileSender } from "./copy/file-sender.ts";
 import { Follower } from "./copy/follow.ts";
-import { countAwaitedLfs } from "./copy/lfs.ts";
+import { addOverlookedLfs, countAwaitedLfs } from "./copy/lfs.ts";
 import { assertApart, assertIsCopyOf, hasNothingToCopy } from "./copy/lineage.ts";
+import { mendCopy } from "./copy/mend.ts";
 import { copyNameFile } from "./copy/names.ts";
 import { lastSnapshotEntry } from "./log/copied.ts";
+import { hasExpiredAny } from "./log/expiry.ts";
 import { entryInStatus } from "./log/log-end.ts";
 import { StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
@@ -76,7 +78,7 @@ class Copier {
     const before = copy.state;
     const isWhole = await this.follow().catch((error: unknown) => this.fail(error, before.entry));
     const hasGrown = before.entry > 0 && copy.state.packs.length > before.packs.length;
-    await this.publish(hasGrown && isWhole);
+    await onCopy(copy, this.publish(hasGrown && isWhole));
     const hasProgress = copy.state.entry > before.entry || sent.files > 0;
     if (!isWhole && !hasProgress) {
       throw new PackvaultError("no-progress", "the time limit was reached before anything was copied", {
@@ -115,11 +117,24 @@ class Copier {
     const { original, copy } = this;
     await assertIsCopyOf(original, copy);
     if (hasNothingToCopy(original.state, copy.state)) return;
-    if (copy.state.entry === 0) {
+    const [from, held] = await Promise.all([this.originalStatus.read(), this.copyStatus.read()]);
+    const isFirst = copy.state.entry === 0;
+    const pointersScanned = from.pointersScanned === true || undefined;
+    if (isFirst) {
       const { repository } = original.state;
-      await this.copyStatus.update(() => ({ repository, awaitsFirstEntry: true }));
+      await this.copyStatus.update(() => ({ repository, awaitsFirstEntry: true, pointersScanned }));
     }
+    const isDamaged = held.lastVerification?.ok === false;
+    await mendCopy(this.context, isDamaged);
+    if (isDamaged)
+      copy.warn(
+        `The last check found damage in the copy. Run packvault repair ${printable(copy.store.location)}`,
+      );
     await this.follower.run();
+    // Where the copy has expired a snapshot, a pointer that it has no record of may be one that it has dropped.
+    if (isFirst || !pointersScanned || held.pointersScanned === true || hasExpiredAny(copy.state)) return;
+    await addOverlookedLfs(this.context);
+    await this.copyStatus.update(() => ({ pointersScanned }));
   }
 
   /** Publishes what was committed before a failure, notes any damage for `status`, and throws the failure. */
@@ -138,13 +153,11 @@ class Copier {
   private async publish(compacts: boolean): Promise<void> {
     const { original, copy, inCopy } = this.context;
     if (copy.state.entry === 0) return;
-    if (compacts) await onCopy(copy, compactAfterFetch(copy, inCopy, { mayDelete: false }));
-    if (compacts)
-      await onCopy(
-        copy,
-        copy.retrying(() => inCopy.saveIndexCache()),
-      );
-    await onCopy(copy, copy.publish());
+    if (compacts) {
+      await compactAfterFetch(copy, inCopy, { mayDelete: false });
+      await copy.retrying(() => inCopy.saveIndexCache());
+    }
+    await copy.publish();
     const [from, held] = await Promise.all([this.originalStatus.read(), this.copyStatus.read()]);
     // The copy matches the source as the original did, unless the original has snapshots that it lacks.
     const lastSeen = Math.max(
@@ -153,8 +166,7 @@ class Copier {
     );
     const lastMatchAt = (copy.state.copied?.entry ?? 0) >= lastSeen ? from.lastMatchAt : held.lastMatchAt;
     if (held.summary?.entry === copy.state.entry && held.lastMatchAt === lastMatchAt) return;
-    const pointersScanned = held.summary ? held.pointersScanned : from.pointersScanned === true || undefined;
-    await saveStatus(copy, this.copyStatus, () => ({ lastMatchAt, pointersScanned }));
+    await saveStatus(copy, this.copyStatus, () => ({ lastMatchAt }));
   }
 
   /** Notes in the original's status how far the copy is complete. The original may be read-only, so this may fail. */

@@ -1,6 +1,7 @@
 /** Sends packs and LFS objects to the copy. Each is checked against the original's log before it is stored there. */
 import { join } from "node:path";
 import { PackvaultError } from "../../base/errors.ts";
+import { MiB } from "../../base/limits.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { damaged } from "../log/document.ts";
@@ -20,6 +21,8 @@ export interface OriginalFile extends CopiedFile {
 }
 
 const parallelFiles = 8;
+/** Larger files go one at a time, so that over a slow link some are finished before the deadline. */
+const maxParallelBytes = 32 * MiB;
 /** For more files than this, a listing of their folder takes fewer requests than a look at each. */
 const maxLookups = 32;
 
@@ -53,7 +56,10 @@ export class FileSender {
   async send(files: readonly OriginalFile[]): Promise<void> {
     if (files.length === 0) return;
     const { original } = this;
-    const shareBytes = (await original.budget.scratchRoom()).bytes / parallelFiles;
+    const shareBytes = Math.min(
+      (await original.budget.scratchRoom()).bytes / parallelFiles,
+      maxParallelBytes,
+    );
     const total = files.reduce((sum, { bytes }) => sum + bytes, 0);
     let done = 0;
     const sendOne = async (file: OriginalFile): Promise<void> => {

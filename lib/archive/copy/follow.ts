@@ -4,7 +4,6 @@ import { lastSnapshotEntry } from "../log/copied.ts";
 import type { Change, PackRecord } from "../log/format.ts";
 import { packNameOf, packPrefix } from "../log/keys.ts";
 import { storedBytes } from "../open/status.ts";
-import { assertPacksPresent } from "../packs/live-packs.ts";
 import { CopiedChanges } from "./changes.ts";
 import { type CopyContext, onCopy } from "./context.ts";
 import { catchUpLfs, sendLfsOf } from "./lfs.ts";
@@ -42,7 +41,6 @@ export class Follower {
     if (state.profile && isProfileBehind(state, copy.state))
       await copyIdFile(original.options.store, copy.options.store, copy.key, state.profile);
     const first = lastCopiedEntry(state, copy.state) + 1;
-    if (first <= last) await onCopy(copy, assertPacksPresent(copy));
     for (let from = first; from <= last; from += maxEntries) {
       const entries = await readOriginalEntries(original, from, Math.min(from + maxEntries - 1, last));
       const changes = new CopiedChanges(state, copy.state, entries);

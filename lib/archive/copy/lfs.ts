@@ -4,6 +4,7 @@ import type { LfsPointer } from "../../git/lfs-pointer.ts";
 import { recordPointers } from "../lfs/records.ts";
 import type { Change, LfsRecord } from "../log/format.ts";
 import { lfsKey } from "../log/keys.ts";
+import type { State } from "../log/state.ts";
 import { type CopyContext, onCopy } from "./context.ts";
 import type { OriginalFile } from "./file-sender.ts";
 
@@ -49,6 +50,29 @@ export async function catchUpLfs(context: CopyContext): Promise<void> {
 /** Counts the objects that the original has, and that the copy needs and does not record as stored. */
 export function countAwaitedLfs(context: Archives): number {
   return filesOf(context, absentFromCopy(context)).length;
+}
+
+/** Returns the files of the objects that both archives record as stored. */
+export function storedInBoth(context: Archives): OriginalFile[] {
+  return filesOf(
+    context,
+    [...context.copy.state.lfs].filter(([, { state }]) => state === "stored"),
+  );
+}
+
+/** Returns an archive's objects that a prune has not retired. */
+export function pointersOf({ lfs }: State): LfsPointer[] {
+  return [...lfs].flatMap(([oid, record]) => ("at" in record ? [] : { oid, size: record.size }));
+}
+
+/** Takes in the objects of pointers that an earlier release overlooked, and the original has found since it was copied. */
+export async function addOverlookedLfs(context: CopyContext): Promise<void> {
+  const { original, copy } = context;
+  const lfs = await sendLfsOf(
+    context,
+    pointersOf(original.state).filter(({ oid }) => !copy.state.lfs.has(oid)),
+  );
+  if (lfs) await onCopy(copy, copy.commit(copy.state, { kind: "lfs", lfs }));
 }
 
 function absentFromCopy({ copy }: Archives): Records {

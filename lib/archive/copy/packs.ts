@@ -9,6 +9,7 @@ import { withSubsets } from "../packs/pack-subset.ts";
 import { recordOf } from "../packs/stored-file.ts";
 import { type CopyContext, onCopy } from "./context.ts";
 import type { OriginalFile } from "./file-sender.ts";
+import { pointersOf } from "./lfs.ts";
 import { findNewObjects } from "./new-objects.ts";
 import type { NextView } from "./original-entries.ts";
 import { shallowBoundary } from "./shallow.ts";
@@ -26,11 +27,8 @@ export async function sendLivePacks(context: CopyContext, views: readonly NextVi
   const { state } = context.original;
   const added = await sendWhole(context, snapshotPacks(state));
   await context.sender.assertArrived(added.flatMap((pack) => filesOf(pack)));
-  const pointers = [...state.lfs].flatMap(([oid, record]) =>
-    "at" in record ? [] : { oid, size: record.size },
-  );
   const stops = new Set((await shallowBoundary(context, views)).stops);
-  return { added, pointers, cut: state.shallow.filter((id) => stops.has(id)) };
+  return { added, pointers: pointersOf(state), cut: state.shallow.filter((id) => stops.has(id)) };
 }
 
 /** Sends the objects that `views` reach and the copy lacks. `likely` are the packs that came with those snapshots. */
@@ -99,7 +97,8 @@ function nameIn(base: State, packSha256: string): string {
   return `pack-${sha256(`${base.entrySha256} ${packSha256}`).slice(0, 2 * idBytes(base.objectFormat))}`;
 }
 
-function filesOf(pack: PackRecord, originalName = pack.name): OriginalFile[] {
+/** Returns the three files of a pack in the copy, which has the name `originalName` in the original. */
+export function filesOf(pack: PackRecord, originalName = pack.name): OriginalFile[] {
   return packParts.map((part) => ({
     ...pack[part],
     key: packKey(pack.name, part),

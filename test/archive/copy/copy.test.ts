@@ -4,6 +4,8 @@ import { join } from "node:path";
 import { compact } from "../../../lib/archive/compact.ts";
 import { history } from "../../../lib/archive/history.ts";
 import { lfsKey } from "../../../lib/archive/log/keys.ts";
+import { StatusFile } from "../../../lib/archive/log/status-file.ts";
+import { withOpenArchive } from "../../../lib/archive/open/open-archive.ts";
 import { prune } from "../../../lib/archive/prune.ts";
 import { sweep } from "../../../lib/archive/sweep.ts";
 import { PackvaultError } from "../../../lib/base/errors.ts";
@@ -45,14 +47,14 @@ test.each(["sha1", "sha256"])("a %s copy has the same snapshots, and stock git c
   expect(setup.json("status.json").replica).toMatchObject({ location: copy.store.location, entry });
 });
 
-test("an unchanged archive costs seven reads, and a merged pack is not sent again", async () => {
+test("an unchanged archive costs eight requests, and a merged pack is not sent again", async () => {
   const { setup, copy } = await start();
   for (const name of ["a", "b", "c"]) await setup.advance(large(name));
   await copy.update();
   const [from, to] = [counted(setup.store), counted(copy.store)];
   expect((await copy.update({ store: from.store, to: to.store })).status).toBe("unchanged");
   const methods = [...from.calls, ...to.calls].map(({ method }) => method);
-  expect(methods).toEqual(Array(7).fill(expect.stringMatching(/^read/)));
+  expect(methods).toEqual(Array(8).fill(expect.stringMatching(/^(read|list)/)));
 
   // First the new push's own pack is still there, though retired. The second time only the merged pack is.
   for (const graceMs of [3600_000, 0]) {
@@ -184,6 +186,22 @@ test("an LFS object is copied once the original has it, and stays when the origi
   expect(setup.json("status.json").replica.entry).toBe(setup.json("manifest.json").entry);
   expect([await content(early), await content(late)]).toEqual(["early", "late"]);
   await copy.expectVerifies();
+});
+
+test("an LFS object whose pointer the original had overlooked is copied once it is found", async () => {
+  const { setup, copy } = await start();
+  const video = setup.server.lfs.add("a video");
+  await setup.advance({ files: { a: video.text } });
+  // This is how an earlier release left an archive: with the pointer, and no record of it.
+  await withOpenArchive(setup.url, setup.options, async (archive) => {
+    await archive.commit(await archive.load(), { kind: "lfs", lfs: { [video.oid]: null } });
+    await new StatusFile(archive.store).update(() => ({ pointersScanned: undefined }));
+  });
+  await copy.update();
+  expect(copy.keys(/^lfs/)).toEqual([]);
+  await setup.archive();
+  await copy.update();
+  expect((await copy.restore()).result).toMatchObject({ lfsObjects: 1, gaps: [] });
 });
 
 test("needs only read access to the original, and room for one pack", async () => {

@@ -150,11 +150,21 @@ test("a snapshot that the original loses stays in the copy, and one that the cop
   expect((await copy.update()).status).toBe("unchanged");
 });
 
-test("damage in the copy is said to be there", async () => {
+test("a file that the copy loses is sent again, and if the original lacks it, the error names the copy", async () => {
   const { setup, copy } = await start();
-  await setup.advance();
+  const video = setup.server.lfs.add("a video");
+  await setup.advance({ files: { "a.mp4": video.text } });
   await copy.update();
   await setup.advance();
+  await copy.update();
+  copy.takeAway(copy.packs[1]);
+  expect(await copy.update()).toMatchObject({ status: "copied", sent: { files: 1 } });
+  for (const key of [copy.packs[0], lfsKey(video.oid)]) copy.corrupt(key);
+  expect((await verify(copy.url, copy.options)).status).toBe("damaged");
+  expect((await copy.update()).sent.files).toBe(2);
+  await copy.expectVerifies();
+
+  await compact(setup.url, setup.options);
   copy.takeAway(copy.packs[0]);
   await expect(copy.update()).rejects.toThrow(`Run packvault repair ${copy.dir}.`);
   expect(setup.json("status.json").lastVerification).toBeUndefined();
