@@ -5,6 +5,7 @@
 import { hasCode, messageOf, PackvaultError } from "../base/errors.ts";
 import { count } from "../base/text.ts";
 import { parseRepository, type Repository } from "../remote/repository.ts";
+import { latestSnapshotNumber, snapshotNumberOf } from "./log/copied.ts";
 import type { Change, LfsRecord } from "./log/format.ts";
 import type { Guess } from "./log/lenient-load.ts";
 import type { ArchiveName } from "./log/location.ts";
@@ -93,7 +94,7 @@ class Repair {
     }));
     const status =
       problems.length + lostSnapshots.length > 0 ? "damaged" : actions.length > 0 ? "repaired" : "ok";
-    return { ...archive.located, status, actions, problems, lostSnapshots };
+    return { ...archive.located, status, actions, problems, lostSnapshots: this.numbersOf(lostSnapshots) };
   }
 
   /** The source. Undefined if the archive was named by its key, and has lost every record of its URL. */
@@ -117,7 +118,7 @@ class Repair {
     const retried = await recomputeLosses(archive, verification.lostEntries);
     const rebuilt = archive.rebuilt.size > 0 ? Object.fromEntries(archive.rebuilt) : undefined;
     if (guess?.refsFrom === "packed-refs")
-      actions.push(`Read snapshot ${archive.state.snapshot!.number} back from packed-refs.`);
+      actions.push(`Read snapshot ${latestSnapshotNumber(archive.state)} back from packed-refs.`);
     actions.push(...(await repairIndexes(archive)));
     await verification.verifyContents();
 
@@ -211,7 +212,7 @@ class Repair {
     if (!isDamaged && regained.length === 0) return { damagedPacks };
     if (broken.length < before.broken.length) actions.push("Fetched missing objects from the source.");
     if (regained.length > 0)
-      actions.push(`Regained ${count(regained.length, "snapshot")}: ${regained.join(", ")}.`);
+      actions.push(`Regained ${count(regained.length, "snapshot")}: ${this.numbersOf(regained).join(", ")}.`);
     return { rebuild: await Rebuild.start(archive, graph, retried), damagedPacks };
   }
 
@@ -221,6 +222,10 @@ class Repair {
     await archive.publish();
     this.addToResult(await archive.retrying(() => repairLfs(archive, this.source, this.options, lfs)));
     await archive.publish();
+  }
+
+  private numbersOf(entries: readonly number[]): number[] {
+    return entries.map((entry) => snapshotNumberOf(this.archive.state, entry));
   }
 
   private addToResult({ actions, problems }: Pick<RepairResult, "actions" | "problems">): void {

@@ -2,6 +2,7 @@
 import { hasCode, PackvaultError } from "../base/errors.ts";
 import { count } from "../base/text.ts";
 import type { LfsPointer } from "../git/lfs-pointer.ts";
+import { snapshotNumberOf } from "./log/copied.ts";
 import { isExpired } from "./log/expiry.ts";
 import { lfsKey } from "./log/keys.ts";
 import type { ArchiveName } from "./log/location.ts";
@@ -79,7 +80,9 @@ export function verify(name: ArchiveName, options: VerifyOptions): Promise<Verif
       quick,
       checked,
       problems,
-      brokenSnapshots: [...lost, ...broken].sort((a, b) => a - b),
+      brokenSnapshots: [...lost, ...broken]
+        .map((entry) => snapshotNumberOf(state, entry))
+        .sort((a, b) => a - b),
       gaps: [...overlooked, ...gapsOf(state)],
       unarchivedSubmodules: await unarchivedSubmodules(archive),
     };

@@ -133,6 +133,8 @@ test("a snapshot that the original loses stays in the copy, and one that the cop
   await setup.advance();
   const lost = await setup.advance({ parents: [] });
   await copy.update();
+  // These take the copy's entries 3 and 4, so its next snapshot's entry does not have that snapshot's number.
+  await prune(copy.url, { ...copy.options, keepLast: 1, graceMs: 0 });
   const last = await setup.advance({ parents: [] });
   setup.source.prune();
   setup.takeAway(setup.packs[1], entryKey(2));
@@ -143,6 +145,7 @@ test("a snapshot that the original loses stays in the copy, and one that the cop
   copy.takeAway(copy.packs.at(-1));
   setup.source.commit({ parents: [] });
   setup.source.prune();
+  expect((await verify(copy.url, copy.options)).brokenSnapshots).toEqual([last.at]);
   expect((await repair(copy.url, copy.options)).lostSnapshots).toEqual([last.at]);
   await copy.update();
   await copy.expectRestores(last.shown, last.at);
