@@ -4,19 +4,20 @@ import { MiB } from "../base/limits.ts";
 import { dayMs } from "../base/quantities.ts";
 import { count } from "../base/text.ts";
 import { unrecordedLfsFiles } from "./lfs/records.ts";
+import { snapshotNumberOf } from "./log/copied.ts";
 import { indexCacheKey, lfsKey } from "./log/keys.ts";
 import type { ArchiveName } from "./log/location.ts";
 import { isInDoubt } from "./log/state.ts";
 import { type ArchiveStatus, StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { PruneOptions } from "./open/options.ts";
-import type { PruneResult, SweepResult } from "./open/results.ts";
+import type { PruneResult } from "./open/results.ts";
 import { saveStatus, storedBytes } from "./open/status.ts";
 import { deleteUnfinishedFiles } from "./packs/pack-graph.ts";
 import { type DroppedCounts, expire, expireOnly, noneDropped } from "./prune/expire.ts";
 import { type Holds, planPrune, type PrunePlan } from "./prune/plan.ts";
 import { assertRules, hasRules } from "./prune/rules.ts";
-import { sweepArchive } from "./sweep.ts";
+import { emptySweep, sweepArchive } from "./sweep.ts";
 
 /** An archive of more than this is read in full, to find what it can drop, only once in this time by automatic prunes. */
 const [largeArchiveBytes, reclaimEveryMs] = [256 * MiB, 7 * dayMs];
@@ -51,7 +52,7 @@ class Prune {
   private kept = 0;
   private readonly dropped: DroppedCounts = { ...noneDropped };
   private notes: Pick<ArchiveStatus, "reclaimedAt" | "awaitsReclaim"> | undefined;
-  private swept: SweepResult = { deleted: [], deletedBytes: 0, waiting: [], locked: [], unaccounted: [] };
+  private swept = emptySweep();
 
   constructor(
     private readonly archive: OpenArchive,
@@ -73,7 +74,7 @@ class Prune {
       ...archive.located,
       dryRun: isDryRun,
       ...(!isFinished && { partial: true }),
-      expired: [...expired].sort((a, b) => a - b),
+      expired: [...expired].sort((a, b) => a - b).map((number) => snapshotNumberOf(archive.state, number)),
       kept,
       ...dropped,
       swept,

@@ -63,6 +63,11 @@ export async function sweepArchive(
   }
 }
 
+/** Returns the result of a sweep that found nothing. */
+export function emptySweep(): SweepResult {
+  return { deleted: [], deletedBytes: 0, waiting: [], locked: [], unaccounted: [] };
+}
+
 /** Carries out plans, and remembers what it deleted. An attempt may delete some files and then lose a race. */
 class Sweeper {
   private readonly outcomes = new Map<StoredObject, "deleted" | "locked">();

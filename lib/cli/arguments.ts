@@ -1,7 +1,14 @@
 /** The arguments and options that several commands share, and the parsers of option values. */
 import { Argument, InvalidArgumentError, Option } from "commander";
 import { hasCode } from "../base/errors.ts";
-import { parseCount, parseDuration, parseRetention, parseSize, parseTime } from "../base/quantities.ts";
+import {
+  parseCount,
+  parseDuration,
+  parseKeptCount,
+  parseRetention,
+  parseSize,
+  parseTime,
+} from "../base/quantities.ts";
 
 /** Adapts a parser for commander, so that its error names the option whose value was refused. */
 function optionValue<T>(parse: (text: string) => T): (text: string) => T {
@@ -16,6 +23,7 @@ function optionValue<T>(parse: (text: string) => T): (text: string) => T {
 
 export const duration = optionValue(parseDuration);
 export const retention = optionValue(parseRetention);
+export const keptCount = optionValue(parseKeptCount);
 export const time = optionValue(parseTime);
 
 /** Parses `--at`: up to seven digits are a snapshot's number, and anything else is a time. */
@@ -47,6 +55,13 @@ export function archivedRepository(): Argument {
 
 export function namedSources(): Argument {
   return new Argument("[source...]", "URLs of owners or repositories (default: the configured sources)");
+}
+
+export function graceOption(): Option {
+  return new Option(
+    "--grace <duration>",
+    "how long retired files wait; it must outlast any run (default: 1d)",
+  ).argParser(duration);
 }
 
 /**

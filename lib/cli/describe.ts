@@ -128,3 +128,14 @@ export function describeLeftOut(leftOut: readonly LeftOut[], paint: Paint): stri
       `${paint("yellow", "Left out")} ${printable(repository)}, because ${printable(reason)}.`,
   );
 }
+
+/** Returns a line for each archive that a command with `--all` failed on. */
+export function describeFailedArchives(
+  failed: { repository: string; error: { message: string } }[],
+  paint: Paint,
+): string[] {
+  return failed.map(
+    ({ repository, error }) =>
+      `${paint("red", "failed")} ${printable(repository)}: ${printable(error.message)}`,
+  );
+}

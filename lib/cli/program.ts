@@ -18,9 +18,11 @@ import { archiveCommand } from "./commands/archive.ts";
 import { compactCommand } from "./commands/compact.ts";
 import { copyCommand } from "./commands/copy.ts";
 import { doctorCommand } from "./commands/doctor.ts";
+import { forgetCommand } from "./commands/forget.ts";
 import { logCommand } from "./commands/log.ts";
 import { maintainCommand } from "./commands/maintain.ts";
 import { pruneCommand } from "./commands/prune.ts";
+import { purgeCommand } from "./commands/purge.ts";
 import { repairCommand } from "./commands/repair.ts";
 import { restoreCommand } from "./commands/restore.ts";
 import { statusCommand } from "./commands/status.ts";
@@ -34,7 +36,15 @@ import { fromCommanderError } from "./usage-errors.ts";
 /** Every command, under its heading in the help. */
 const groups: Record<string, Subcommand[]> = {
   "One repository:": [archiveCommand, restoreCommand, logCommand],
-  "Its archive's upkeep:": [verifyCommand, repairCommand, compactCommand, pruneCommand, acknowledgeCommand],
+  "Its archive's upkeep:": [
+    verifyCommand,
+    repairCommand,
+    compactCommand,
+    pruneCommand,
+    purgeCommand,
+    forgetCommand,
+    acknowledgeCommand,
+  ],
   "Every configured source:": [syncCommand, maintainCommand, copyCommand, statusCommand, doctorCommand],
 };
 

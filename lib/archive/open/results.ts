@@ -220,6 +220,35 @@ export interface SweepResult {
   unaccounted: string[];
 }
 
+/** A stored file that holds a purged object, or did. In a dry run, `state` is what it would be. */
+export interface RemainingCopy {
+  key: string;
+  state: "deleted" | "waiting" | "locked" | "unaccounted";
+}
+
+export interface PurgeResult extends Omit<PruneResult, "kept" | "partial"> {
+  /** `refused` means that the latest snapshot reaches the object, and nothing was changed. */
+  status: "purged" | "refused" | "absent";
+  object: string;
+  /** The refs that reach the object: in the expired snapshots or, after a refusal, in the latest. */
+  refs: RefName[];
+  /** For each ref, the last tip that does not reach the object, and that only the expired snapshots had. */
+  alsoLost: { ref: RefName; id: Oid; snapshot: number }[];
+  copies: RemainingCopy[];
+  /** The store that the archive was last copied to. */
+  replica?: string;
+}
+
+export interface ForgetResult extends Located {
+  dryRun: boolean;
+  /** The log entry of the last snapshot. */
+  latest: number | null;
+  /** What the archive held. */
+  snapshots: number;
+  bytes: number;
+  swept: SweepResult;
+}
+
 export interface PruneResult extends Located {
   dryRun: boolean;
   /** The deadline was reached, and the next prune continues. */

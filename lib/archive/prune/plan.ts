@@ -16,8 +16,8 @@ export interface PrunePlan {
   expiry: Expiry;
 }
 
-/** Returns snapshots that must stay whatever the rules say. It is called after the log has been read. */
-export type Holds = () => Promise<Iterable<number>>;
+/** Returns a test for the snapshots that must stay whatever the rules say. It is called only if one would expire. */
+export type Holds = (archive: OpenArchive) => Promise<(number: number) => boolean>;
 
 /** No rule empties an archive: the newest snapshot that passes each of these tests stays. */
 const contentTests = [
@@ -46,8 +46,8 @@ export async function planPrune(archive: OpenArchive, rules: Retention, holds?: 
 
   const numbers = snapshots.map(({ number }) => number);
   for (const number of keptByRules(snapshots, rules, archive.now())) held.add(number);
-  if (holds && held.size < numbers.length) for (const number of await holds()) held.add(number);
-  return planKeeping(state, numbers, (number) => held.has(number));
+  const isHeld = held.size < numbers.length ? await holds?.(archive) : undefined;
+  return planKeeping(state, numbers, (number) => held.has(number) || Boolean(isHeld?.(number)));
 }
 
 /** Returns the plan that keeps some of `numbers`, which are all the unexpired snapshots, newest first. */

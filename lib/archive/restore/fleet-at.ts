@@ -9,7 +9,7 @@ import { latestSnapshotNumber } from "../log/copied.ts";
 import { ignoreDamage } from "../log/document.ts";
 import type { RecordedProfile } from "../log/format.ts";
 import { archiveKey, hostFolderOf, parentOfWiki, wikiKeyOf } from "../log/location.ts";
-import { hasExpiredAny } from "../log/expiry.ts";
+import { hasExpiredAny, isForgotten } from "../log/expiry.ts";
 import { requireEntry } from "../log/log.ts";
 import { holderAt } from "../log/names.ts";
 import { isSameRepository, nameBeforeDeletion, withIdSuffix } from "../log/profile.ts";
@@ -118,6 +118,7 @@ async function memberOf(archive: OpenArchive, at: Date | undefined): Promise<Mem
   // The restore reports a lost end of the log, or a file that it may not read.
   await archive.loadWhatIsThere(() => 0);
   const { key, located } = archive;
+  if (isForgotten(archive.state)) return { ...located, reason: "it was forgotten" };
   const snapshot = at && (await snapshotAt(archive, at));
   if (at && !snapshot) return { ...located, reason: "it was first archived later" };
   const recorded = await profileAt(archive, snapshot, at);

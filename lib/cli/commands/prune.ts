@@ -1,83 +1,147 @@
 /** `packvault prune`: expires old snapshots, and deletes what only they needed. */
+import type { Retention } from "../../archive/open/options.ts";
 import type { PruneResult } from "../../archive/open/results.ts";
-import { count, formatBytes, printable } from "../../base/text.ts";
-import { archivedRepository, duration, positiveInteger, retention } from "../arguments.ts";
-import type { Subcommand } from "../command.ts";
-import { formatRanges } from "../format.ts";
+import { count, printable } from "../../base/text.ts";
+import {
+  archivedRepository,
+  graceOption,
+  keptCount,
+  positiveInteger,
+  retention,
+  timeLimitOption,
+} from "../arguments.ts";
+import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
+import { describeDropped, describeExpired, describeSweep, warnOfLocked } from "../describe-deletion.ts";
+import { describeFailedArchives } from "../describe.ts";
+import type { Paint } from "../terminal.ts";
+import { usageError } from "../usage-errors.ts";
 
-interface PruneFlags {
+interface PruneFlags extends Omit<Retention, "keepWithinMs"> {
   keepWithin?: number;
-  keepLast?: number;
+  all?: boolean;
+  jobs?: number;
   grace?: number;
   dryRun?: boolean;
+  timeLimit?: number;
 }
 
 export const pruneCommand: Subcommand<PruneFlags> = {
   name: "prune",
   summary: "expire old snapshots, and reclaim what only they reached",
   examples: [
-    ["prune https://github.com/acme/api --keep-within 90d --keep-last 10 --dry-run", "see the plan"],
+    ["prune https://github.com/acme/api --keep-within 90d --keep-monthly 24 --dry-run", "see the plan"],
     [
-      "prune https://github.com/acme/api --keep-last 1 --grace 0s",
-      "purge a leaked secret, with no other run under way",
+      "prune --all --config packvault.yaml",
+      "apply the configured rules, and delete files whose grace period is over",
     ],
-    ["prune https://github.com/acme/api", "expire nothing; delete files whose grace period is over"],
   ],
 
   declare(command) {
     command
       .description(
-        "Expire snapshots for good. One stays if either rule keeps it, and the latest always stays.",
+        "Expire snapshots for good. One stays if any rule keeps it, and the latest always stays. " +
+          "With no --keep option the configured rules apply, and with none of those every snapshot stays.",
       )
-      .addArgument(archivedRepository())
+      .usage("[options] <repository>\n       packvault prune [options] --all [<owner>]")
+      .addArgument(archivedRepository().argOptional())
       .option("--keep-within <duration>", "keep the snapshots of this last period, such as 90d", retention)
-      .option("--keep-last <n>", "keep the last n snapshots", positiveInteger)
+      .option("--keep-last <n>", "keep the last n snapshots", keptCount)
       .option(
-        "--grace <duration>",
-        "how long retired files wait; it must outlast any run (default: 1d)",
-        duration,
+        "--keep-daily <n>",
+        "keep the last snapshot of each of the last n days that have one",
+        keptCount,
       )
-      .option("--dry-run", "print the plan, and change nothing");
+      .option("--keep-weekly <n>", "the same for weeks", keptCount)
+      .option("--keep-monthly <n>", "the same for months", keptCount)
+      .option("--keep-yearly <n>", "the same for years", keptCount)
+      .option("--all", "prune every archive of an owner, or in the store")
+      .option("-j, --jobs <n>", "with --all, how many at once (default: 4)", positiveInteger)
+      .addOption(graceOption())
+      .option("--dry-run", "print the plan, and change nothing")
+      .addOption(timeLimitOption());
   },
 
-  async run(context) {
-    const { keepWithin, keepLast, grace, dryRun } = context.flags;
-    const [{ prune }, { withArchive }] = await Promise.all([
-      import("../../archive/prune.ts"),
-      import("../setup.ts"),
-    ]);
-    const result = await withArchive(context, (name, options) =>
-      prune(name, { ...options, keepWithinMs: keepWithin, keepLast, graceMs: grace, dryRun }),
-    );
-    for (const key of result.swept.locked) {
-      context.progress.report({ kind: "warning", message: `Left under Object Lock: ${printable(key)}` });
-    }
-    return { result, describe: () => describePrune(result) };
-  },
+  run: (context) => (context.flags.all ? pruneEvery(context) : pruneOne(context)),
 };
 
+async function pruneOne(context: CommandContext<PruneFlags>): Promise<CommandOutcome> {
+  if (context.args.length === 0)
+    throw usageError("missing required argument 'repository'", "Name one, or add --all for every archive.");
+  const [{ pruneByRules }, { withArchive }] = await Promise.all([
+    import("../../fleet/upkeep/prune-all.ts"),
+    import("../setup.ts"),
+  ]);
+  const result = await withArchive(context, (name, options, settings) =>
+    pruneByRules(name, settings, { ...options, ...optionsOf(context.flags) }),
+  );
+  warnOfLocked(result.swept, context);
+  return {
+    result,
+    describe: (paint) => [...describePrune(result), ...(result.partial ? [stopped(paint)] : [])],
+    partial: result.partial,
+  };
+}
+
+async function pruneEvery(context: CommandContext<PruneFlags>): Promise<CommandOutcome> {
+  const [{ pruneAll }, { locateAll, setUp }] = await Promise.all([
+    import("../../fleet/upkeep/prune-all.ts"),
+    import("../setup.ts"),
+  ]);
+  const { settings, options } = await setUp(context);
+  const { prefix, store } = await locateAll(context.args[0], options.store);
+  const result = await pruneAll(prefix, settings, {
+    ...options,
+    ...optionsOf(context.flags),
+    store,
+    jobs: context.flags.jobs,
+    onProgress: (done, total) =>
+      context.progress.advance("Pruning archives", { unit: "repositories", done, total }),
+  });
+  const { status, archives, failed, skipped } = result;
+  for (const { swept } of archives) warnOfLocked(swept, context);
+  const changed = archives.filter(
+    (each) => each.expired.length + each.retiredPacks + each.swept.deleted.length > 0,
+  );
+  const total = count(archives.length + failed.length + skipped.length, "archive");
+  return {
+    result,
+    describe: (paint) => [
+      ...changed.flatMap((each) => [
+        printable(each.repository),
+        ...describePrune(each).map((line) => `  ${line}`),
+      ]),
+      ...describeFailedArchives(failed, paint),
+      `${context.flags.dryRun ? "Would change" : "Changed"} ${changed.length} of ${total}.`,
+      ...(status === "partial" ? [stopped(paint)] : []),
+    ],
+    failure: status === "failed" ? `${count(failed.length, "archive")} could not be pruned` : undefined,
+    partial: status === "partial",
+  };
+}
+
+function optionsOf(
+  flags: PruneFlags,
+): Retention & { graceMs?: number; deadlineMs?: number; dryRun?: boolean } {
+  const { keepWithin, keepLast, keepDaily, keepWeekly, keepMonthly, keepYearly, grace, timeLimit, dryRun } =
+    flags;
+  const rules = { keepWithinMs: keepWithin, keepLast, keepDaily, keepWeekly, keepMonthly, keepYearly };
+  return { ...rules, graceMs: grace, deadlineMs: timeLimit, dryRun };
+}
+
 function describePrune(result: PruneResult): string[] {
-  const { dryRun, expired, swept } = result;
-  const verb = (done: string, planned: string): string => (dryRun ? `Would ${planned}` : done);
-  const lfs = result.droppedLfsObjects > 0 ? ` and ${count(result.droppedLfsObjects, "LFS object")}` : "";
-  const lines: [unknown, string][] = [
-    [
-      expired.length,
-      `${verb("Expired", "expire")} ${count(expired.length, "snapshot")}: ${formatRanges(expired)}`,
-    ],
-    [true, `${verb("Kept", "keep")} ${count(result.kept, "snapshot")} of ${printable(result.repository)}.`],
-    [
-      result.droppedObjects + result.droppedLfsObjects,
-      `${verb("Dropped", "drop")} ${count(result.droppedObjects, "object")}${lfs}, retiring ${count(result.retiredPacks, "pack")}.`,
-    ],
-    [
-      swept.deleted.length,
-      `${verb("Deleted", "delete")} ${count(swept.deleted.length, "file")} (${formatBytes(swept.deletedBytes)}).`,
-    ],
-    [
-      swept.waiting.length,
-      `Waiting out the grace period: ${count(swept.waiting.length, "file")}. A later prune deletes them.`,
-    ],
+  const { dryRun, kept, repository, partial, expired } = result;
+  // A prune that stopped before its log entry has kept every snapshot.
+  const isPlanned = !partial || expired.length > 0;
+  return [
+    ...describeExpired(result),
+    ...(isPlanned
+      ? [`${dryRun ? "Would keep" : "Kept"} ${count(kept, "snapshot")} of ${printable(repository)}.`]
+      : []),
+    ...describeDropped(result),
+    ...describeSweep(result.swept, dryRun),
   ];
-  return lines.filter(([applies]) => applies).map(([, line]) => line);
+}
+
+function stopped(paint: Paint): string {
+  return `${paint("yellow", "Stopped")} at the time limit. Run it again to carry on.`;
 }

@@ -4,7 +4,13 @@ import { count, printable } from "../../base/text.ts";
 import type { VerifyAllResult } from "../../fleet/upkeep/verify-all.ts";
 import { archivedRepository, positiveInteger, timeLimitOption } from "../arguments.ts";
 import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
-import { describeGaps, describeProblems, describeSubmodules, describeSnapshotNumbers } from "../describe.ts";
+import {
+  describeFailedArchives,
+  describeGaps,
+  describeProblems,
+  describeSubmodules,
+  describeSnapshotNumbers,
+} from "../describe.ts";
 import type { Paint } from "../terminal.ts";
 import { usageError } from "../usage-errors.ts";
 
@@ -104,10 +110,7 @@ function describeEvery(result: VerifyAllResult, quick: boolean, paint: Paint): s
   ];
   return [
     ...having("damaged").flatMap((each) => describeVerification(each, paint)),
-    ...failed.map(
-      ({ repository, error }) =>
-        `${paint("red", "failed")} ${printable(repository)}: ${printable(error.message)}`,
-    ),
+    ...describeFailedArchives(failed, paint),
     `Verified ${having("ok").length + verifiedEarlier} of ${count(all, "archive")}${notes.join("")}.`,
     ...(left > 0
       ? [

@@ -8,7 +8,6 @@ import type { ArchiveName } from "../../archive/log/location.ts";
 import { loadState } from "../../archive/log/manifest.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import type { ArchiveResult, Snapshot } from "../../archive/open/results.ts";
-import { dropsHistory } from "../../archive/snapshots/describe-updates.ts";
 import { messageOf } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import { secondMs } from "../../base/quantities.ts";
@@ -17,7 +16,14 @@ import type { Store } from "../../store/store.ts";
 import type { Alert } from "../messages/results.ts";
 import { lossAlerts } from "./alerts.ts";
 import { branchesOf, defaultBranchesOf } from "./default-branches.ts";
-import { branchesAndTagsBefore, type SnapshotChanges, withRefCounts, lossesOfRun } from "./losses.ts";
+import {
+  branchesAndTagsBefore,
+  type SnapshotChanges,
+  withRefCounts,
+  lossesOfRun,
+  mayHaveLosses,
+  runsOf,
+} from "./losses.ts";
 
 /** How far back to look for alerts when a job is retried. It takes pushes for its tries to make more than the few. */
 const [fewRecentSnapshots, maxRecentSnapshots] = [10, 2000];
@@ -115,10 +121,7 @@ export async function readAlerts(named: ArchiveName, store: Store, span: TimeSpa
     snapshots.filter(({ snapshot }) => snapshot <= entry),
     [...refs.keys()].filter(isBranchOrTag).length,
   );
-  // A run's snapshots are the one of its listing, and the interim ones just before that.
-  const starts = all.flatMap(({ interim }, nth) => (nth === 0 || !interim ? nth : []));
-  return starts.flatMap((start, nth) => {
-    const end = starts[nth + 1] ?? all.length;
+  return runsOf(all).flatMap(([start, end]) => {
     const run = all.slice(start, end);
     if (!run.some(({ snapshot }) => due.has(snapshot))) return [];
     return lossAlerts(run, all.slice(end), context, { repository, store: store.location });
@@ -139,8 +142,4 @@ async function isWrittenIn(
   const storedMs = (await archiveStore.stat(entryKey(snapshot)))?.modified.getTime() ?? recordedMs;
   if (Math.abs(storedMs - recordedMs) < storeTickMs) return false;
   return sinceMs < storedMs + storeTickMs && storedMs <= untilMs;
-}
-
-function mayHaveLosses({ changes }: Pick<Snapshot, "changes">): boolean {
-  return changes.some((change) => dropsHistory(change) && isBranchOrTag(change.ref));
 }

@@ -1,5 +1,5 @@
 /** Words the alerts for a rewrite, a mass deletion and damage, and sends an alert to the alarm topic. */
-import type { DroppedCommits, RefChange, Snapshot, VerifyResult } from "../../archive/open/results.ts";
+import type { DroppedCommits, Snapshot, VerifyResult } from "../../archive/open/results.ts";
 import { describeDroppedCommits, dropsHistory } from "../../archive/snapshots/describe-updates.ts";
 import { count, printable, shellQuoted } from "../../base/text.ts";
 import type { Alert } from "../messages/results.ts";
@@ -8,7 +8,7 @@ import {
   firstLossBefore,
   type LossContext,
   lossesOfRun,
-  snapshotsBefore,
+  snapshotsBeforeLosses,
 } from "./losses.ts";
 
 type CountedSnapshot = Snapshot & SnapshotChanges;
@@ -22,10 +22,8 @@ export function lossAlerts(
 ): Alert[] {
   const { rewritten, deletedAtOnce } = lossesOfRun(run, context);
   const lost = new Set([...rewritten, ...deletedAtOnce]);
-  const isLoss = (change: RefChange): boolean => lost.has(change.ref) && dropsHistory(change);
-  const firstAt = run.findLastIndex(({ changes }) => changes.some(isLoss));
-  if (firstAt < 0) return [];
-  const before = snapshotsBefore(run[firstAt]!.changes.find(isLoss), [...run.slice(firstAt + 1), ...earlier]);
+  if (lost.size === 0) return [];
+  const before = snapshotsBeforeLosses(run, earlier, context);
 
   const first = firstLossBefore([...lost], before, context);
   const kept = before.filter(({ expired, lost }) => !expired && !lost).map(({ snapshot }) => snapshot);

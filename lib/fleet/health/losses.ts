@@ -129,6 +129,31 @@ export function snapshotsBefore<S extends Snapshot>(loss: RefChange | undefined,
   return start ? [start, ...inOrder.filter(({ snapshot }) => snapshot < start.snapshot)] : inOrder;
 }
 
+/** Like `snapshotsBefore`, for the first of a run's losses that call for an alert. There are none if it has no such loss. */
+export function snapshotsBeforeLosses<S extends Snapshot & SnapshotChanges>(
+  run: S[],
+  earlier: S[],
+  context: LossContext,
+): S[] {
+  const { rewritten, deletedAtOnce } = lossesOfRun(run, context);
+  const lost = new Set([...rewritten, ...deletedAtOnce]);
+  const isLoss = (change: RefChange): boolean => lost.has(change.ref) && dropsHistory(change);
+  const firstAt = run.findLastIndex(({ changes }) => changes.some(isLoss));
+  return firstAt < 0
+    ? []
+    : snapshotsBefore(run[firstAt]!.changes.find(isLoss), [...run.slice(firstAt + 1), ...earlier]);
+}
+
+/** Returns where each run starts and ends in consecutive snapshots: it has one of a listing, and the interim ones just before. */
+export function runsOf(newestFirst: readonly Snapshot[]): [start: number, end: number][] {
+  const starts = newestFirst.flatMap(({ interim }, nth) => (nth === 0 || !interim ? nth : []));
+  return starts.map((start, nth) => [start, starts[nth + 1] ?? newestFirst.length]);
+}
+
+export function mayHaveLosses({ changes }: Pick<Snapshot, "changes">): boolean {
+  return changes.some((change) => dropsHistory(change) && isBranchOrTag(change.ref));
+}
+
 /**
  * Returns the oldest snapshot in the series of losses that ends with the loss of `refs`, or undefined if there was
  * no earlier loss. A snapshot belongs to the series if it lost one of the same refs, or lost any directly before

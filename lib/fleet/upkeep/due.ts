@@ -7,11 +7,9 @@ import { sha256 } from "../../git/object-id.ts";
 import { retentionOf } from "../config/retention.ts";
 import type { Settings } from "../config/settings.ts";
 import { type UpkeepRecord, upkeepRecordOf } from "../messages/stored.ts";
+import { holdMs } from "./holds.ts";
 
 type Status = ArchiveStatus | undefined;
-
-/** How long retention holds the snapshot before an alert, whatever the rules say. */
-const holdMs = 30 * dayMs;
 
 /** Whether anything is due for an archive, or for its copy in the replica. `key` is as for `verificationDueMs`. */
 export function isUpkeepDue(key: string | undefined, status: Status, settings: Settings): boolean {
