@@ -44,6 +44,8 @@ export async function runPrune(
   });
 }
 
+type Notes = Pick<ArchiveStatus, "reclaimedAt" | "awaitsReclaim" | "awaitsSweep">;
+
 /** One prune. On a full disk it takes several passes, and its fields add up their results. */
 class Prune {
   private readonly isDryRun: boolean;
@@ -51,7 +53,9 @@ class Prune {
   private readonly expired = new Set<number>();
   private kept = 0;
   private readonly dropped: DroppedCounts = { ...noneDropped };
-  private notes: Pick<ArchiveStatus, "reclaimedAt" | "awaitsReclaim"> | undefined;
+  /** What earlier prunes noted in the status, and what this one changes there. */
+  private noted: Notes = {};
+  private notes: Notes | undefined;
   private swept = emptySweep();
 
   constructor(
@@ -65,6 +69,7 @@ class Prune {
 
   async run(): Promise<PruneResult> {
     const { archive, dropped, expired, isDryRun } = this;
+    this.noted = await new StatusFile(archive.store).read();
     const isFinished = await archive.budget.finishes(async () => {
       if (!(await fitsOnDisk(() => this.pass({ mayRewrite: true })))) await this.runOnFullDisk();
     });
@@ -103,6 +108,8 @@ class Prune {
     await this.expire(mayRewrite);
     if (!this.isDryRun) await deleteUnfinishedFiles(this.archive);
     await this.sweep();
+    if (this.noted.awaitsSweep || this.notes?.awaitsSweep)
+      this.notes = { ...this.notes, awaitsSweep: undefined };
     await this.publish();
   }
 
@@ -116,7 +123,11 @@ class Prune {
         const rewrites = !mayRewrite ? "none" : holds ? "worthwhile" : "all";
         const more = await expire(archive, plan, { isDryRun, rewrites });
         for (const field of Object.keys(more) as (keyof DroppedCounts)[]) dropped[field] += more[field];
-        this.notes = { reclaimedAt: archive.now().toISOString(), awaitsReclaim: undefined };
+        this.notes = {
+          reclaimedAt: archive.now().toISOString(),
+          awaitsReclaim: undefined,
+          awaitsSweep: true,
+        };
       } else if (!isDryRun && plan.expired.length > 0) {
         await expireOnly(archive, plan);
         this.notes = { awaitsReclaim: true };
@@ -131,11 +142,10 @@ class Prune {
     const { lost, progress, packs } = archive.state;
     if (kept.length === 0 || !hasRules(options) || (progress && (holds || expired.length === 0)))
       return false;
+    const { awaitsReclaim, awaitsSweep, reclaimedAt = "" } = this.noted;
+    const isResumed = awaitsSweep && options.deadlineMs !== undefined;
     // A prune by hand looks even if nothing expires: a fetch in steps may have stored history that the source then dropped.
-    const { awaitsReclaim = !holds, reclaimedAt = "" } = holds
-      ? await new StatusFile(archive.store).read()
-      : {};
-    if (expired.length === 0 && !awaitsReclaim) return false;
+    if (expired.length === 0 && !awaitsReclaim && (holds || isResumed)) return false;
     if (isInDoubt({ lost, ...expiry })) {
       archive.warn(
         "No object is dropped while a snapshot that damage has touched is kept, since it may need any of them",
@@ -143,14 +153,15 @@ class Prune {
       return false;
     }
     const isRecent = Math.abs(archive.now().getTime() - Date.parse(reclaimedAt)) < reclaimEveryMs;
-    return !isRecent || storedBytes(packs) <= largeArchiveBytes;
+    return !holds || !isRecent || storedBytes(packs) <= largeArchiveBytes;
   }
 
   /** Publishes what has been committed, and updates the status. */
   private async publish(): Promise<void> {
     const { archive, notes } = this;
-    if (this.isDryRun || (archive.state.entry === this.entryBefore && !(notes && this.holds))) return;
-    await archive.publish();
+    const hasCommitted = archive.state.entry !== this.entryBefore;
+    if (this.isDryRun || !(hasCommitted || notes)) return;
+    if (hasCommitted) await archive.publish();
     await saveStatus(archive, undefined, () => ({ ...notes }));
   }
 

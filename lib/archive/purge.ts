@@ -6,8 +6,8 @@ import { isOid, type Oid } from "../git/object-id.ts";
 import type { RefName } from "../git/ref-name.ts";
 import type { GraphWalk } from "../pack/graph/link-graph.ts";
 import { snapshotNumberOf } from "./log/copied.ts";
-import { isExpired } from "./log/expiry.ts";
 import type { ArchiveName } from "./log/location.ts";
+import { isInDoubt, snapshotsInDoubt, type State } from "./log/state.ts";
 import { StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { SweepOptions } from "./open/options.ts";
@@ -25,6 +25,11 @@ type Removal = Omit<
   "repository" | "location" | "object" | "dryRun" | "swept" | "copies" | "replica"
 >;
 
+export interface PurgeOptions extends SweepOptions {
+  /** Also expires the snapshots that are lost or inferred. Without it, a purge fails if any is kept. */
+  force?: boolean;
+}
+
 const nothing: Omit<Removal, "status"> = { refs: [], expired: [], alsoLost: [], ...noneDropped };
 
 /** Returns an object's id in the form that `purge` takes, or throws `usage`. */
@@ -41,7 +46,7 @@ export function parseObjectId(text: string): Oid {
 }
 
 /** Purges a git object or an LFS object, and sweeps. If the latest snapshot reaches it, nothing changes. */
-export function purge(name: ArchiveName, id: Oid, options: SweepOptions): Promise<PurgeResult> {
+export function purge(name: ArchiveName, id: Oid, options: PurgeOptions): Promise<PurgeResult> {
   const isDryRun = options.dryRun ?? false;
   return withOpenArchive(name, options, async (archive) => {
     await archive.loadExisting();
@@ -50,8 +55,8 @@ export function purge(name: ArchiveName, id: Oid, options: SweepOptions): Promis
     const replica = (await new StatusFile(archive.store).read()).replica?.location;
     const about = { ...archive.located, object: id, dryRun: isDryRun, replica };
     const removal: Removal =
-      live.length > 0
-        ? await archive.retrying(() => remove(archive, id, isDryRun))
+      live.length > 0 || (other.length > 0 && isInDoubt(archive.state))
+        ? await archive.retrying(() => remove(archive, id, options))
         : { status: other.length > 0 ? "purged" : "absent", ...nothing };
     if (removal.status !== "purged") return { ...about, ...removal, swept: emptySweep(), copies: [] };
 
@@ -73,15 +78,26 @@ export function purge(name: ArchiveName, id: Oid, options: SweepOptions): Promis
 }
 
 /** Expires the snapshots that reach the object, and drops it with whatever else only they reached. */
-async function remove(archive: OpenArchive, id: Oid, isDryRun: boolean): Promise<Removal> {
+async function remove(
+  archive: OpenArchive,
+  id: Oid,
+  { dryRun: isDryRun = false, force }: PurgeOptions,
+): Promise<Removal> {
   const { state } = archive;
-  assertNoneInDoubt(archive);
+  const inDoubt = snapshotsInDoubt(state);
+  if (inDoubt.length > 0 && (!force || inDoubt.includes(state.snapshot?.number ?? 0)))
+    throw inDoubtError(state);
   const graph = new PackGraph(archive);
   await graph.addIntact(state.packs);
   const holders = await findHolders(archive, graph.objects, idsStandingFor(graph.objects, id));
   if (holders.latestRefs.length > 0) return { status: "refused", ...nothing, refs: holders.latestRefs };
 
-  const plan = planKeeping(state, holders.numbers, (number) => !holders.reaching.has(number));
+  const numbers = [...new Set([...holders.numbers, ...inDoubt])].sort((a, b) => b - a);
+  const plan = planKeeping(
+    state,
+    numbers,
+    (number) => !holders.reaching.has(number) && !inDoubt.includes(number),
+  );
   let alsoLost: Removal["alsoLost"] = [];
   const inspect = (reachable: GraphWalk): void => {
     if (idsStandingFor(graph.objects, id).some((each) => reachable.includes(each))) throw pushedAgain();
@@ -103,18 +119,13 @@ function pushedAgain(): PackvaultError {
 }
 
 /** Nothing can be dropped beside a lost or inferred snapshot, and it is unknown whether one reaches the object. */
-function assertNoneInDoubt({ state }: OpenArchive): void {
-  const { snapshots, inferred = [] } = state.lost;
-  const inDoubt = [...snapshots, ...inferred].filter((number) => !isExpired(state, number));
-  if (inDoubt.length === 0) return;
-  const numbers = printable(inDoubt.map((number) => snapshotNumberOf(state, number)).join(", "), 200);
-  throw new PackvaultError(
-    "damaged",
-    `it is unknown what the snapshots that damage has touched (${numbers}) reach`,
-    {
-      remedy: "Run packvault repair, or expire them with packvault prune, and then purge again.",
-    },
-  );
+function inDoubtError(state: State): PackvaultError {
+  const numbers = snapshotsInDoubt(state).map((number) => snapshotNumberOf(state, number));
+  const problem = `it is unknown what the snapshots that damage has touched (${printable(numbers.join(", "), 200)}) reach`;
+  return new PackvaultError("damaged", problem, {
+    remedy:
+      "Run packvault repair and packvault archive. If that does not save them, --force expires them too.",
+  });
 }
 
 /** Returns, for each ref, the last of its tips that goes although it does not reach the object. */

@@ -121,6 +121,7 @@ class Repair {
       actions.push(`Read snapshot ${latestSnapshotNumber(archive.state)} back from packed-refs.`);
     actions.push(...(await repairIndexes(archive)));
     await verification.verifyContents();
+    await verification.verifyTips();
 
     const isDamaged = verification.hasProblem("pack", "connectivity") || guess !== undefined;
     // A log that cannot be followed blocks other commands, so its repair must not wait for the source.

@@ -96,9 +96,7 @@ export function parseRetention(text: string): number {
 /** Parses how many snapshots a keep rule keeps. `unlimited` gives Infinity. */
 export function parseKeptCount(text: string): number {
   if (normalize(text) === "unlimited") return Infinity;
-  return (
-    parseCount(text) || refuse(text, "keeps nothing", "Give 1 or more, or unlimited, or leave the rule out.")
-  );
+  return parseCount(text) || refuse(text, "keeps nothing", "It must be more than 0, or unlimited.");
 }
 
 /** Parses a duration into milliseconds: `90s`, `15 min`, `1h30m`, `2 weeks`, `6mo` or `P30D`. */

@@ -7,7 +7,9 @@ import { tempDir } from "../support/temp.ts";
 import { root } from "./support/run.ts";
 
 const commands =
-  "archive restore log verify repair compact prune acknowledge sync maintain copy status doctor".split(" ");
+  "archive restore log verify repair compact prune purge forget acknowledge sync maintain copy status doctor".split(
+    " ",
+  );
 const url = "https://127.0.0.1:1/acme/demo.git";
 const store = (process.env.PACKVAULT_STORE = tempDir());
 

@@ -192,10 +192,15 @@ export function lostSnapshotsOf(state: State): number[] {
   return state.lost.snapshots.filter((number) => !isExpired(state, number));
 }
 
-/** Whether some kept snapshot is lost or inferred. It is then unknown which objects the archive can do without. */
-export function isInDoubt(state: Pick<State, "lost"> & Expiry): boolean {
+/** Returns the kept snapshots that are lost or inferred. */
+export function snapshotsInDoubt(state: Pick<State, "lost"> & Expiry): number[] {
   const { snapshots, inferred = [] } = state.lost;
-  return [...snapshots, ...inferred].some((number) => !isExpired(state, number));
+  return [...snapshots, ...inferred].filter((number) => !isExpired(state, number));
+}
+
+/** Whether there are any. It is then unknown which objects the archive can do without. */
+export function isInDoubt(state: Pick<State, "lost"> & Expiry): boolean {
+  return snapshotsInDoubt(state).length > 0;
 }
 
 /** Returns every commit whose parents the archive may lack, including those of an unfinished deepening. */

@@ -82,6 +82,8 @@ const statusSchema = v.object({
     /** When a prune last looked for objects to drop, and whether snapshots have expired since. */
     reclaimedAt: v.optional(time),
     awaitsReclaim: v.optional(v.literal(true)),
+    /** Set if that prune then ran out of time in its sweep. */
+    awaitsSweep: v.optional(v.literal(true)),
     /** Set before an archive's first pack is stored, so that a pack without a log is not mistaken for damage. */
     awaitsFirstEntry: v.optional(v.literal(true)),
     /** When a restore began to create this deleted repository again. It is cleared once that is complete. */

@@ -25,10 +25,10 @@ export interface VerifiedSoFar {
   packs: string[];
   /** LFS objects are verified in the order of their oids. This is the last. */
   lfsUpTo: string;
-  /** The lowest snapshot whose tips have been found. They are looked up from the latest down. */
-  tipsFrom?: number;
   /** The last log entry that has been checked. */
   logUpTo?: number;
+  /** Set once all have been. Snapshots' tips are then looked up from the latest down, and this is the lowest so far. */
+  tipsFrom?: number;
 }
 
 const lfsBatchSize = 32;
@@ -59,12 +59,15 @@ export class Verification {
   stateFromLog: State | undefined;
   /** Whether a damaged idx kept some links between objects from being checked. */
   private hasUncheckedLinks = false;
+  private readonly archived: ArchivedObjects;
   private readonly messages = new Set<string>();
 
   constructor(
     private readonly archive: OpenArchive,
     public soFar: VerifiedSoFar = { packs: [], lfsUpTo: "" },
-  ) {}
+  ) {
+    this.archived = new ArchivedObjects(archive);
+  }
 
   /** Records a problem, once. Its message is the key followed by `fault`, such as "is missing". */
   addProblem(kind: Problem["kind"], key: string, fault: string): void {
@@ -89,7 +92,9 @@ export class Verification {
       await this.verifyPresence();
     } else {
       await this.verifyContents();
-      await this.verifyLog();
+      // The log goes first, since the search for tips cannot resume past an entry that is damaged.
+      if (this.soFar.tipsFrom === undefined) await this.verifyLog();
+      await this.verifyTips();
     }
     if (guess && !this.hasProblem("log"))
       this.addProblem("log", logPrefix, `cannot be followed from entry ${guess.from}`);
@@ -171,18 +176,18 @@ export class Verification {
       this.stateFromLog = replayed;
       this.addProblem("derived", manifestKey, "disagrees with the log");
     }
+    if (this.isIntact()) this.soFar = { ...this.soFar, tipsFrom: state.entry + 1 };
   }
 
   /**
-   * Checks every byte of the live packs and stored LFS objects, and that each kept snapshot has all its objects. It
+   * Checks every byte of the live packs and stored LFS objects, and that no object lacks one that it links to. It
    * skips what `soFar` lists, and extends `soFar` until it finds anything wrong.
    */
   async verifyContents(): Promise<void> {
     const { state, budget } = this.archive;
-    const archived = new ArchivedObjects(this.archive);
     for (const pack of state.packs.filter(({ name }) => !this.soFar.packs.includes(name))) {
       budget.require();
-      await this.verifyPack(pack, archived);
+      await this.verifyPack(pack);
       if (this.isIntact()) this.soFar = { ...this.soFar, packs: [...this.soFar.packs, pack.name] };
     }
     const oids = [...state.lfs.keys()]
@@ -194,14 +199,11 @@ export class Verification {
       await mapParallel(batch, 8, (oid) => this.verifyLfsObject(oid));
       if (this.isIntact()) this.soFar = { ...this.soFar, lfsUpTo: batch.at(-1)! };
     }
-    await this.verifyTips(archived);
-    if (this.hasUncheckedLinks && !this.hasProblem("index"))
-      this.addProblem("index", packPrefix, "holds an idx that cannot be read");
   }
 
   /** Indexes a pack afresh, compares the result with the log and the stored indexes, and follows its links. */
-  private async verifyPack(record: PackRecord, archived: ArchivedObjects): Promise<void> {
-    const { archive } = this;
+  private async verifyPack(record: PackRecord): Promise<void> {
+    const { archive, archived } = this;
     const key = packKey(record.name, "pack");
     await assertRoomFor(archive, record.pack.bytes, `checking ${key}`);
     const { pack, fault } = await reindexPack(archive, record);
@@ -235,7 +237,8 @@ export class Verification {
   }
 
   /** Checks that the tips of every kept snapshot are archived. If no pack has a broken link, so is all below them. */
-  private async verifyTips(archived: ArchivedObjects): Promise<void> {
+  async verifyTips(): Promise<void> {
+    const { archived } = this;
     const tips = new Set<string>();
     const lookUp = async (tipsFrom: number): Promise<void> => {
       const [absent] = await this.unlessIndexIsDamaged(archived.lacking([...tips]));
@@ -249,13 +252,14 @@ export class Verification {
       tips.clear();
     };
     const upTo = (this.soFar.tipsFrom ?? Infinity) - 1;
-    if (upTo === 0) return;
     for await (const { number, newTips } of keptSnapshots(this.archive, { upTo })) {
       if (this.archive.state.lost.snapshots.includes(number)) continue;
       for (const id of newTips) tips.add(id);
       if (++this.checked.snapshots % snapshotBatchSize === 0) await lookUp(number);
     }
     await lookUp(1);
+    if (this.hasUncheckedLinks && !this.hasProblem("index"))
+      this.addProblem("index", packPrefix, "holds an idx that cannot be read");
   }
 
   /** Whether nothing wrong has been found, so that what has been checked may be skipped by a later run. */

@@ -13,6 +13,7 @@ import { usageError } from "../usage-errors.ts";
 interface PurgeFlags {
   all?: boolean;
   jobs?: number;
+  force?: boolean;
   grace?: number;
   dryRun?: boolean;
 }
@@ -41,6 +42,7 @@ export const purgeCommand: Subcommand<PurgeFlags> = {
       .argument("[object id]", "the whole id, as git rev-parse <commit>:<path> prints it")
       .option("--all", "search every archive of an owner, or in the store")
       .option("-j, --jobs <n>", "with --all, how many at once (default: 4)", positiveInteger)
+      .option("--force", "also expire the snapshots that damage has touched, since they may reach it")
       .addOption(graceOption())
       .option("--dry-run", "print the plan, and change nothing");
   },
@@ -85,9 +87,7 @@ export const purgeCommand: Subcommand<PurgeFlags> = {
 };
 
 /** Runs the purge. `ofReplica` are the lines about the `replica`, which is the configured one or the last copied to. */
-async function purgeAsAsked(
-  context: CommandContext<PurgeFlags>,
-): Promise<
+async function purgeAsAsked(context: CommandContext<PurgeFlags>): Promise<
   Pick<EachArchiveResult<PurgeResult>, "results" | "failed"> & {
     id: string;
     replica?: string;
@@ -104,7 +104,7 @@ async function purgeAsAsked(
   const id = parseObjectId(args.at(-1)!);
   const [named] = args.slice(0, -1);
   const { settings, options: common } = await setUp(context);
-  const own = { graceMs: flags.grace, dryRun: flags.dryRun };
+  const own = { graceMs: flags.grace, dryRun: flags.dryRun, force: flags.force };
   let outcome: Pick<EachArchiveResult<PurgeResult>, "results" | "failed">;
   if (flags.all) {
     const { prefix, store } = await locateAll(named, common.store);

@@ -42,7 +42,9 @@ export function lossAlerts(
   const alert = (kind: Alert["kind"], verb: string, refs: string[]): Alert => {
     const own = new Set(refs);
     const { pushers, dropped } = blame(run, own);
-    const start = run.findLast(({ changes }) => changes.some((each) => own.has(each.ref) && isLoss(each)));
+    const start = run.findLast(({ changes }) =>
+      changes.some((each) => own.has(each.ref) && dropsHistory(each)),
+    );
     const amounts = dropped.map(describeDroppedCommits);
     const summary = [
       `${count(refs.length, "ref")} ${verb} (${firstFew(refs)}).`,
@@ -55,7 +57,7 @@ export function lossAlerts(
       repository,
       summary: summary.join(" "),
       advice,
-      snapshot: (start ?? run[firstAt]!).snapshot,
+      snapshot: (start ?? run[0]!).snapshot,
       lastGoodSnapshot: good ?? null,
       ...(pushers.length > 0 && { pushers }),
       ...(dropped.length > 0 && { dropped }),

@@ -49,7 +49,8 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
       .filter(({ status }) => status?.summary?.snapshot)
       .flatMap(({ key, name }) => [key.toLowerCase(), name.toLowerCase()]),
   );
-  const items = isNarrowed ? all.flatMap((item) => (item.job ? item : underSpecs(item, settings))) : all;
+  const known = all.filter(({ job, status }) => job || !status?.summary?.forgotten);
+  const items = isNarrowed ? known.flatMap((item) => (item.job ? item : underSpecs(item, settings))) : known;
 
   const replicaCheck = await ReplicaCheck.open(settings, store, { live, staleAfterMs });
   let done = 0;
