@@ -59,7 +59,7 @@ export class Invariants {
     const available = setup.checker.objectsStoredIn(scenario.files);
     const versions = [
       ...scenario.kept.map(({ version }) => version),
-      ...(scenario.keptFrom === 1 ? scenario.forgotten : []),
+      ...(scenario.keptFrom === 1 && scenario.expired.size === 0 ? scenario.forgotten : []),
     ];
     const needed = [
       ...versions.flatMap((version) => setup.source.versions[version].objects),

@@ -4,7 +4,7 @@
 import assert from "node:assert/strict";
 import { archive } from "../../../lib/archive/archive.ts";
 import { compact } from "../../../lib/archive/compact.ts";
-import { prune } from "../../../lib/archive/prune.ts";
+import { runPrune } from "../../../lib/archive/prune.ts";
 import { repair } from "../../../lib/archive/repair.ts";
 import { sweep } from "../../../lib/archive/sweep.ts";
 import { verify } from "../../../lib/archive/verify.ts";
@@ -65,6 +65,9 @@ export class Round {
         scenario.keptFrom,
         ...[...scenario.entries.values()].map(({ keptFrom }) => keptFrom ?? 1),
       );
+      const ranges = [...scenario.entries.values()].flatMap(({ expired = [] }) => expired);
+      for (const [first, last] of ranges)
+        for (let number = first; number <= last; number++) scenario.expired.add(number);
       scenario.earlier.push(new Map(scenario.files));
       await new Invariants(setup, scenario, random).assertAll(available);
       scenario.nowMs += random.pick([1000, 2 * dayMs]);
@@ -149,8 +152,10 @@ export class Round {
     });
   }
 
+  /** Half of the prunes are automatic ones that hold every third number, so that scattered snapshots expire. */
   private pruner(keepLast: number) {
-    return this.actor((url, options) => prune(url, { ...options, keepLast }));
+    const holds = this.random.chance(0.5) ? async () => (number) => number % 3 === 1 : undefined;
+    return this.actor((url, options) => runPrune(url, { ...options, keepLast }, holds));
   }
 
   private restorer() {

@@ -17,6 +17,8 @@ export class Scenario {
   forgotten: number[] = [];
   /** Snapshots below this have been expired by some prune. */
   keptFrom = 1;
+  /** And so have these. */
+  expired = new Set<number>();
 
   isDamaged = false;
   /** The intact copies of the log entries, packs and LFS objects that are now lost or corrupt. */
@@ -45,7 +47,9 @@ export class Scenario {
   }
 
   get kept() {
-    return this.acknowledged.filter(({ snapshot }) => snapshot >= this.keptFrom);
+    return this.acknowledged.filter(
+      ({ snapshot }) => snapshot >= this.keptFrom && !this.expired.has(snapshot),
+    );
   }
 
   /** The numbers of the log entries that are lost or corrupt. */
