@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { compact } from "../../../lib/archive/compact.ts";
+import { forget } from "../../../lib/archive/forget.ts";
 import { history } from "../../../lib/archive/history.ts";
 import { lfsKey } from "../../../lib/archive/log/keys.ts";
 import { StatusFile } from "../../../lib/archive/log/status-file.ts";
@@ -82,6 +83,27 @@ test("the original's prune deletes nothing in the copy, and what it expired unco
   expect(copy.holds(secret.id)).toBe(false);
   for (const at of [secret.at, inDays(1.5)()])
     await expect(copy.restore({ at })).rejects.toThrow(/snapshot 2 has expired.*1 and 3/);
+  await copy.expectVerifies();
+});
+
+test("a forgotten original leaves the copy its latest snapshot, even after the copy's own prune", async () => {
+  const { setup, copy } = await start();
+  const [, latest] = await setup.advanceBy(2);
+  await copy.update();
+  const uncopied = await setup.advance();
+  await forget(setup.url, { ...setup.options, graceMs: 0 });
+  await copy.update();
+  await keepLatest(copy);
+  await copy.expectRestores(latest.shown);
+  expect(copy.cloneOfCopy()).toEqual(latest.shown);
+  for (const at of [uncopied.at, inDays(1)()])
+    await expect(copy.restore({ at })).rejects.toThrow(
+      "snapshot 3 has expired. The newest that is kept is 2.",
+    );
+
+  const back = await setup.advance();
+  await copy.update();
+  await copy.expectRestores(back.shown, back.at);
   await copy.expectVerifies();
 });
 
