@@ -107,8 +107,10 @@ function recordLosses(scenario: Scenario, done: string[]) {
     !files.get(`${prefix}packed-refs`).data.includes(" lost ");
   const isEndKnown = !isAboveManifest || areListsCurrent;
   const open = unrepairedEntries(scenario);
+  // A repair that had to guess the refs cannot be undone either, even once the entry that it missed is back.
+  const guesses = [...entries.values()].flatMap(({ lost }) => lost?.guesses ?? []);
   for (const { snapshot } of scenario.acknowledged) {
-    const isLaterEntryLost = !isEndKnown || open.some((lostEntry) => lostEntry > snapshot);
+    const isLaterEntryLost = !isEndKnown || [...open, ...guesses].some((entry) => entry > snapshot);
     if (isLaterEntryLost && !followsFromCheckpoint(scenario, snapshot, open))
       scenario.unrecoverable.add(snapshot);
   }
