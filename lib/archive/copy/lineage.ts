@@ -13,14 +13,14 @@ import { isSameProfile } from "../log/profile.ts";
 import type { State } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 
-/** Whether two stores are the same, or one lies inside the other. */
-export async function overlap(a: Store, b: Store): Promise<boolean> {
-  const [first, second] = await Promise.all([addressOf(a), addressOf(b)]);
-  return first.startsWith(second) || second.startsWith(first);
+export async function isSameStore(a: Store, b: Store): Promise<boolean> {
+  return (await addressOf(a)) === (await addressOf(b));
 }
 
+/** Throws if two stores are the same, or one lies inside the other. */
 export async function assertApart(store: Store, to: Store): Promise<void> {
-  if (!(await overlap(store, to))) return;
+  const [first, second] = await Promise.all([addressOf(store), addressOf(to)]);
+  if (!first.startsWith(second) && !second.startsWith(first)) return;
   const [from, into] = [printable(store.location), printable(to.location)];
   const problem = from === into ? `${from} cannot be copied onto itself` : `${from} and ${into} overlap`;
   throw new PackvaultError("usage", problem, { remedy: "Give the copy a directory or prefix of its own." });

@@ -11,6 +11,7 @@ import {
 } from "../../base/quantities.ts";
 import { printable } from "../../base/text.ts";
 import { parseRefspecs } from "../../git/refspec.ts";
+import { normalLocation } from "../../store/location.ts";
 import { forgeNames } from "../forges/forge.ts";
 
 export interface Field<T = unknown> {
@@ -107,6 +108,7 @@ function parsePatterns(text: string): string[] {
 }
 
 const text = fieldType({ type: "string" }, String);
+const location = fieldType({ type: "string" }, normalLocation);
 const id = fieldType({ type: ["integer", "string"] }, parseId);
 const flag = fieldType({ type: "boolean" }, parseFlag);
 const amount = fieldType({ type: ["integer", "string"], minimum: 1 }, positive(parseCount));
@@ -178,7 +180,7 @@ export const generalFields = {
   maxPackSize: size("Splits a larger fetch into steps, for sources that set no size of their own."),
   maxHops: amount("How many invocations one job may take. Default: 200."),
 
-  replica: text("A second store, which upkeep keeps current."),
+  replica: location("A second store, which upkeep keeps current."),
   replicaEndpoint: text("The replica's S3 service, if it is not the store's."),
   replicaRegion: text("The replica's region, if its service cannot name that itself."),
   replicaCredentials: secret("The replica's access key, as JSON with accessKeyId and secretAccessKey"),

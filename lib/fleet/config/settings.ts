@@ -30,6 +30,7 @@ export interface GivenSettings {
 
 /** Where the second copy is, and how to reach it. */
 export interface ReplicaSettings {
+  /** As the opened store gives it, so the two can be compared. */
   location?: string;
   endpoint?: string;
   region?: string;

@@ -1,4 +1,5 @@
 /** Opens the store that holds the second copy, with its own endpoint, region and credentials. */
+import { isSameStore } from "../../archive/copy/lineage.ts";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
 import { openStore } from "../../store/open.ts";
 import type { Store, StoreOptions } from "../../store/store.ts";
@@ -28,6 +29,15 @@ export async function openReplica(
   // Another service may not have the store's storage class.
   const storageClass = endpoint !== undefined || login.profile !== undefined ? "" : undefined;
   return openStore(location, { endpoint, region, storageClass, ...login });
+}
+
+/** Whether `store` is the configured replica. One that cannot be opened is not, and using it will say why. */
+export async function isReplica(store: Store, settings: WithReplica): Promise<boolean> {
+  const { location } = settings.replica;
+  // Another bucket or prefix needs no look at the credentials, which may be a secret that the caller cannot read.
+  if (location?.startsWith("s3://") && location !== store.location) return false;
+  const replica = await openReplica(settings).catch(() => undefined);
+  return replica !== undefined && isSameStore(store, replica);
 }
 
 /** Lists the replica once. An error then names the replica's settings, where the store's own would name `AWS_…`. */

@@ -1,10 +1,10 @@
 /** The part of `status` that says how far the replica is behind. */
 import { compareWithCopy, type CopyLag, lagAfter } from "../../archive/copy-lag.ts";
-import { overlap } from "../../archive/copy/lineage.ts";
+import { assertApart } from "../../archive/copy/lineage.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
-import { assertReachable, openReplica } from "../credentials/replica.ts";
+import { assertReachable, isReplica, openReplica } from "../credentials/replica.ts";
 import {
   type CopyStatus,
   failureOf,
@@ -29,16 +29,14 @@ export class ReplicaCheck {
     store: Store,
     options: ReplicaCheck["options"],
   ): Promise<ReplicaCheck | undefined> {
-    let replica: Store | undefined;
+    const { location } = settings.replica;
+    if (location === undefined || (await isReplica(store, settings))) return undefined;
     try {
-      replica = await openReplica(settings);
-      if (!replica || (await overlap(store, replica))) return undefined;
+      const replica = (await openReplica(settings))!;
+      await assertApart(store, replica);
       await assertReachable(replica);
-      return new ReplicaCheck(store, options, replica.location, replica);
+      return new ReplicaCheck(store, options, location, replica);
     } catch (error) {
-      // A location that did not open may be a URL with keys in it, so only its bucket's name and path are shown.
-      const location =
-        replica?.location ?? settings.replica.location!.replace(/\/\/.*@/, "//").replace(/\/+$/, "");
       return new ReplicaCheck(store, options, location, undefined, failureOf(error));
     }
   }

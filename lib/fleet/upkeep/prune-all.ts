@@ -9,6 +9,7 @@ import { prune } from "../../archive/prune.ts";
 import { hasRules } from "../../archive/prune/rules.ts";
 import { retentionOf } from "../config/retention.ts";
 import type { Settings } from "../config/settings.ts";
+import { isReplica } from "../credentials/replica.ts";
 import { firstUncopiedEntry } from "./due.ts";
 import { eachArchive, type EachArchiveOptions, type EachArchiveResult } from "./each-archive.ts";
 import { applyRetention } from "./retention.ts";
@@ -28,8 +29,8 @@ export async function pruneByRules(
   const key = await findArchive(options.store, name);
   const { state } = await loadState(options.store.at(key));
   // A copy has rules of its own, and must not take those of the store that it was copied from.
-  const isReplica = state.copied && settings.replica.location !== undefined;
-  const rules = isReplica
+  const isCopy = await isReplica(options.store, settings);
+  const rules = isCopy
     ? settings.replica.retention
     : state.entry > 0
       ? retentionOf(settings, state.repository)
@@ -37,7 +38,7 @@ export async function pruneByRules(
   if (!hasRules(rules)) return prune(name, options);
   const status = await readStatus(options.store, { key });
   const copiedUpTo =
-    settings.replica.location && !isReplica
+    settings.replica.location && !isCopy
       ? (firstUncopiedEntry(status, settings) ?? state.entry + 1) - 1
       : undefined;
   return applyRetention(key, rules, { ...options, copiedUpTo });

@@ -9,13 +9,13 @@ import { hasCode, type PackvaultError, toPackvaultError } from "../../base/error
 import { dayMs } from "../../base/quantities.ts";
 import type { Store } from "../../store/store.ts";
 import { retentionOf } from "../config/retention.ts";
+import { openReplica } from "../credentials/replica.ts";
 import { type NoticeContext, raiseAlert } from "../health/notify.ts";
 import type { Alert } from "../messages/results.ts";
 import type { UpkeepRecord } from "../messages/stored.ts";
 import { type StoreUpkeep, untouchedCopy, type UpkeepOutcome, type UpkeepStep } from "../messages/upkeep.ts";
 import { pruneDueMs, replicaRecordOf, replicaSettingsOf, verificationDueMs } from "./due.ts";
 import { KeptArchive } from "./kept-archive.ts";
-import { openReplica } from "./replica.ts";
 
 /** What all the archives of one run or invocation share. */
 export interface UpkeepContext extends NoticeContext {
