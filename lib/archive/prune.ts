@@ -14,7 +14,7 @@ import type { PruneOptions } from "./open/options.ts";
 import type { PruneResult } from "./open/results.ts";
 import { saveStatus, storedBytes } from "./open/status.ts";
 import { deleteUnfinishedFiles } from "./packs/pack-graph.ts";
-import { type DroppedCounts, expire, expireOnly, noneDropped } from "./prune/expire.ts";
+import { type DroppedCounts, expire, expireOnly, noneDropped, noProgress } from "./prune/expire.ts";
 import { type Holds, planPrune, type PrunePlan } from "./prune/plan.ts";
 import { assertRules, hasRules } from "./prune/rules.ts";
 import { emptySweep, sweepArchive } from "./sweep.ts";
@@ -117,7 +117,9 @@ class Prune {
   private expire(mayRewrite: boolean): Promise<void> {
     const { archive, options, dropped, isDryRun, holds } = this;
     return archive.retrying(async () => {
-      const plan = await planPrune(archive, options, holds);
+      const plan = await planPrune(archive, options, holds).catch((error: unknown) => {
+        throw archive.budget.isTimeUp(error) ? noProgress("read the log") : error;
+      });
       this.kept = plan.kept.filter((number) => !archive.state.lost.snapshots.includes(number)).length;
       if (await this.shouldDrop(plan)) {
         const rewrites = !mayRewrite ? "none" : holds ? "worthwhile" : "all";

@@ -1,36 +1,38 @@
 /** The `purge` operation: removes one object from an archive, and expires only the snapshots that reach it. */
-import { PackvaultError } from "../base/errors.ts";
-import { mapParallel } from "../base/parallel.ts";
+import { hasCode, PackvaultError } from "../base/errors.ts";
 import { printable } from "../base/text.ts";
 import { isOid, type Oid } from "../git/object-id.ts";
-import type { RefName } from "../git/ref-name.ts";
 import type { GraphWalk } from "../pack/graph/link-graph.ts";
-import { snapshotNumberOf } from "./log/copied.ts";
+import { isFollowing, snapshotNumberOf } from "./log/copied.ts";
 import type { ArchiveName } from "./log/location.ts";
 import { isInDoubt, snapshotsInDoubt, type State } from "./log/state.ts";
 import { StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { SweepOptions } from "./open/options.ts";
-import type { PurgeResult, RemainingCopy, SweepResult } from "./open/results.ts";
+import type { PurgeResult } from "./open/results.ts";
 import { saveStatus } from "./open/status.ts";
 import { deleteUnfinishedFiles, PackGraph } from "./packs/pack-graph.ts";
-import { liveFilesWith, otherFilesWith } from "./prune/copies.ts";
+import { describeCopies, filesWith, type FilesWith } from "./prune/copies.ts";
 import { expire, noneDropped } from "./prune/expire.ts";
-import { findHolders, type Holders, idsStandingFor } from "./prune/holders.ts";
+import { findHolders, idsStandingFor, lostTips } from "./prune/holders.ts";
 import { planKeeping } from "./prune/plan.ts";
 import { emptySweep, sweepArchive } from "./sweep.ts";
 
+/** What a purge does to the log. `ids` stand for the object, and `files` held one of them. */
 type Removal = Omit<
   PurgeResult,
   "repository" | "location" | "object" | "dryRun" | "swept" | "copies" | "replica"
->;
+> & {
+  ids?: Oid[];
+  files?: FilesWith;
+};
 
 export interface PurgeOptions extends SweepOptions {
   /** Also expires the snapshots that are lost or inferred. Without it, a purge fails if any is kept. */
   force?: boolean;
 }
 
-const nothing: Omit<Removal, "status"> = { refs: [], expired: [], alsoLost: [], ...noneDropped };
+const nothing = { refs: [], expired: [], alsoLost: [], ...noneDropped };
 
 /** Returns an object's id in the form that `purge` takes, or throws `usage`. */
 export function parseObjectId(text: string): Oid {
@@ -49,16 +51,28 @@ export function parseObjectId(text: string): Oid {
 export function purge(name: ArchiveName, id: Oid, options: PurgeOptions): Promise<PurgeResult> {
   const isDryRun = options.dryRun ?? false;
   return withOpenArchive(name, options, async (archive) => {
-    await archive.loadExisting();
+    const status = await new StatusFile(archive.store).read();
+    const about = { object: id, dryRun: isDryRun, replica: status.replica?.location };
+    const unlogged = await archive
+      .loadExisting()
+      .catch((error: unknown) => filesWithoutLog(archive, id, error));
+    if (unlogged) {
+      const copies = unlogged.map((key) => ({ key, state: "unaccounted" as const }));
+      const located = { ...archive.located, repository: status.repository || archive.key };
+      return { ...located, ...about, status: "purged", ...nothing, swept: emptySweep(), copies };
+    }
+
     const entryBefore = archive.state.entry;
-    const [live, other] = [await liveFilesWith(archive, id), await otherFilesWith(archive, id)];
-    const replica = (await new StatusFile(archive.store).read()).replica?.location;
-    const about = { ...archive.located, object: id, dryRun: isDryRun, replica };
-    const removal: Removal =
-      live.length > 0 || (other.length > 0 && isInDoubt(archive.state))
-        ? await archive.retrying(() => remove(archive, id, options))
-        : { status: other.length > 0 ? "purged" : "absent", ...nothing };
-    if (removal.status !== "purged") return { ...about, ...removal, swept: emptySweep(), copies: [] };
+    const found = await filesWith(archive, [id]);
+    const {
+      files = found,
+      ids = [id],
+      ...removal
+    }: Removal = found.live.length > 0 || (found.other.length > 0 && isInDoubt(archive.state))
+      ? await archive.retrying(() => remove(archive, id, options))
+      : { status: found.other.length > 0 ? "purged" : "absent", ...nothing };
+    const result = { ...archive.located, ...about, ...removal };
+    if (removal.status !== "purged") return { ...result, swept: emptySweep(), copies: [] };
 
     if (!isDryRun) await deleteUnfinishedFiles(archive);
     const swept = await sweepArchive(archive, { isDryRun });
@@ -66,15 +80,18 @@ export function purge(name: ArchiveName, id: Oid, options: PurgeOptions): Promis
       await archive.publish();
       await saveStatus(archive);
     }
-    const before = [...live, ...other];
-    const left = isDryRun ? before : await otherFilesWith(archive, id);
-    const copies = await mapParallel([...new Set([...before, ...left])].sort(), 8, async (key) => {
-      const isDue =
-        isDryRun && (swept.deleted.includes(key) || (live.includes(key) && archive.graceMs === 0));
-      return copyAt(archive, key, swept, { isThere: left.includes(key), isDue });
-    });
-    return { ...about, ...removal, swept, copies };
+    const left = isDryRun ? undefined : (await filesWith(archive, ids)).other;
+    return { ...result, swept, copies: await describeCopies(archive, files, left, swept) };
   });
+}
+
+/** A first run may have stored a pack and no log entry. Returns those that hold the object, or else throws `error`. */
+async function filesWithoutLog(archive: OpenArchive, id: Oid, error: unknown): Promise<string[]> {
+  if (!hasCode(error, "not-found")) throw error;
+  archive.identifyAs({ repository: "", objectFormat: isOid(id, "sha256") ? "sha256" : "sha1" });
+  const { other } = await filesWith(archive, [id]);
+  if (other.length === 0) throw error;
+  return other;
 }
 
 /** Expires the snapshots that reach the object, and drops it with whatever else only they reached. */
@@ -89,26 +106,43 @@ async function remove(
     throw inDoubtError(state);
   const graph = new PackGraph(archive);
   await graph.addIntact(state.packs);
-  const holders = await findHolders(archive, graph.objects, idsStandingFor(graph.objects, id));
-  if (holders.latestRefs.length > 0) return { status: "refused", ...nothing, refs: holders.latestRefs };
+  const ids = idsStandingFor(graph.objects, id);
+  const holders = await findHolders(archive, graph.objects, ids);
+  if (holders.latestRefs.length > 0)
+    return {
+      status: "refused",
+      ...nothing,
+      refs: holders.latestRefs,
+      ...(isFollowing(state) && { isCopy: true }),
+    };
 
+  const files = await filesWith(archive, ids);
   const numbers = [...new Set([...holders.numbers, ...inDoubt])].sort((a, b) => b - a);
   const plan = planKeeping(
     state,
     numbers,
     (number) => !holders.reaching.has(number) && !inDoubt.includes(number),
   );
-  let alsoLost: Removal["alsoLost"] = [];
+  let kept: GraphWalk | undefined;
   const inspect = (reachable: GraphWalk): void => {
+    kept = reachable;
     if (idsStandingFor(graph.objects, id).some((each) => reachable.includes(each))) throw pushedAgain();
-    alsoLost = lostTips(holders, reachable).map((tip) => ({
-      ...tip,
-      snapshot: snapshotNumberOf(state, tip.snapshot),
-    }));
   };
   const dropped = await expire(archive, plan, { isDryRun, rewrites: "all", graph, inspect });
-  const expired = plan.expired.toReversed().map((number) => snapshotNumberOf(state, number));
-  return { status: "purged", refs: holders.refs, expired, alsoLost, ...dropped };
+  const shown = (entry: number): number => snapshotNumberOf(state, entry);
+  const alsoLost = lostTips(holders, graph.objects, kept!).map((tip) => ({
+    ...tip,
+    snapshot: shown(tip.snapshot),
+  }));
+  return {
+    status: "purged",
+    refs: holders.refs,
+    expired: plan.expired.toReversed().map(shown),
+    alsoLost,
+    ...dropped,
+    ids,
+    files,
+  };
 }
 
 /** Makes the purge start again, which then names the refs. */
@@ -126,24 +160,4 @@ function inDoubtError(state: State): PackvaultError {
     remedy:
       "Run packvault repair and packvault archive. If that does not save them, --force expires them too.",
   });
-}
-
-/** Returns, for each ref, the last of its tips that goes although it does not reach the object. */
-function lostTips({ otherTips }: Holders, reachable: GraphWalk): Holders["otherTips"] {
-  const byRef = new Map<RefName, Holders["otherTips"][number]>();
-  for (const tip of otherTips)
-    if (!byRef.has(tip.ref) && !reachable.includes(tip.id)) byRef.set(tip.ref, tip);
-  return [...byRef.values()];
-}
-
-/** Says what has become of a file that held the object. In a dry run, one that `isDue` would be deleted. */
-async function copyAt(
-  { store }: OpenArchive,
-  key: string,
-  { unaccounted }: SweepResult,
-  { isThere, isDue }: { isThere: boolean; isDue: boolean },
-): Promise<RemainingCopy> {
-  if (!isThere) return { key, state: "deleted" };
-  if (await store.isLocked?.(key)) return { key, state: "locked" };
-  return { key, state: isDue ? "deleted" : unaccounted.includes(key) ? "unaccounted" : "waiting" };
 }

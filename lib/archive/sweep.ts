@@ -6,9 +6,10 @@ import { hasCode, PackvaultError } from "../base/errors.ts";
 import { mapParallel } from "../base/parallel.ts";
 import { count } from "../base/text.ts";
 import type { StoredObject } from "../store/store.ts";
+import { type Expiry, hasExpiredAny } from "./log/expiry.ts";
 import type { LogEntry } from "./log/format.ts";
 import type { ArchiveName } from "./log/location.ts";
-import { isInDoubt } from "./log/state.ts";
+import { isInDoubt, type State } from "./log/state.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { SweepOptions } from "./open/options.ts";
 import { commitRebasing } from "./open/rebase.ts";
@@ -111,7 +112,12 @@ class Sweeper {
       commitRebasing(archive, async (newer) =>
         newer.some(isInTheWay)
           ? "outdated"
-          : { kind: "sweep", swept, ...(Object.keys(lfs).length > 0 && { lfs }) },
+          : {
+              kind: "sweep",
+              swept,
+              ...restatedExpiry(archive.state),
+              ...(Object.keys(lfs).length > 0 && { lfs }),
+            },
       );
     await commit().catch(async (error: unknown) => {
       if (!hasCode(error, "disk-full")) throw error;
@@ -138,6 +144,11 @@ class Sweeper {
       async (file) => outcomes.set(file, isDryRun ? "deleted" : await archive.store.delete(file.key)),
     );
   }
+}
+
+/** Repeats which snapshots have expired. If a purge's own entry is lost, a repair would otherwise fetch the secret again. */
+function restatedExpiry(state: State): Partial<Expiry> {
+  return hasExpiredAny(state) ? { keptFrom: state.keptFrom, expired: state.expired } : {};
 }
 
 function warnOfUnaccounted(archive: OpenArchive, keys: string[]): void {

@@ -43,8 +43,14 @@ export function warnOfLocked({ locked }: SweepResult, { progress }: CommandConte
 }
 
 /** Says that the replica keeps its own copy, and gives the command, whose arguments are `args`, that removes it there. */
-export function describeReplicaCopy(location: string | undefined, store: Store, args: string[]): string[] {
+export function describeReplicaCopy(
+  location: string | undefined,
+  store: Store,
+  args: string[],
+  { copiesFirst = false } = {},
+): string[] {
   if (!location || location.replace(/\/+$/, "") === store.location) return [];
   const command = ["packvault", ...args, "--store", location].map(shellQuoted).join(" ");
-  return ["The replica keeps what was copied to it. With its credentials, run:", `  ${command}`];
+  const first = copiesFirst ? "Once upkeep or packvault copy has brought it up to date, run" : "Run";
+  return [`The replica keeps what was copied to it. ${first} this with its credentials:`, `  ${command}`];
 }

@@ -1,14 +1,14 @@
 import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { archive } from "../../lib/archive/archive.ts";
-import { lfsKey } from "../../lib/archive/log/keys.ts";
+import { entryKey, lfsKey } from "../../lib/archive/log/keys.ts";
 import { purge } from "../../lib/archive/purge.ts";
 import { repair } from "../../lib/archive/repair.ts";
 import { sweep } from "../../lib/archive/sweep.ts";
 import { verify } from "../../lib/archive/verify.ts";
 import { ArchiveSetup, inDays } from "../archive/support/archive-setup.ts";
 import { watched } from "../archive/support/watched-store.ts";
-import { git, TestRepository } from "../support/git.ts";
+import { git, refsOf, TestRepository } from "../support/git.ts";
 import { Cli } from "./support/run.ts";
 
 /** Snapshots 2 to 4 reach the secret, 4 only from a pull request. Snapshot 1 has a branch that was deleted. */
@@ -51,7 +51,7 @@ test("purge refuses while a pull request has the secret, and then expires only t
   expect(setup.keys()).toEqual(keys);
   const text = await cli.ok(["purge", setup.url, secret], { env: { PACKVAULT_REPLICA: "s3://second/git" } });
   expect(text).toContain(`deletes them:\n    ${setup.dir}/${plan.copies[0].key}`);
-  expect(text).toContain(`packvault purge --all ${secret} --store s3://second/git`);
+  expect(text).toContain(`packvault purge ${setup.url} ${secret} --store s3://second/git`);
   expect(setup.holds(secret)).toBe(true);
 
   expect((await cli.json(["purge", setup.url, secret, "--grace", "0s"])).copies).toMatchObject([
@@ -122,20 +122,75 @@ test("a lost snapshot stops a purge, unless it may expire too", async () => {
   await setup.expectRestores(before.shown, before.at);
 });
 
-test("an LFS object is purged by its oid", async () => {
+test.each(["its oid", "its pointer's id"])("an LFS object is purged by %s", async (by) => {
   const setup = await ArchiveSetup.start();
   const [kept, dump] = ["a video", "a database"].map((content) => setup.server.lfs.add(content));
   const first = await setup.advance({ files: { video: kept.text } });
   await setup.advance({ files: { dump: dump.text } });
+  const id = by === "its oid" ? dump.oid : setup.source.git("rev-parse", "main:dump");
   const options = { ...setup.options, graceMs: 0 };
-  expect((await purge(setup.url, dump.oid, options)).status).toBe("refused");
+  expect((await purge(setup.url, id, options)).status).toBe("refused");
   await setup.advance({ parents: [first.id] });
-  expect(await purge(setup.url, dump.oid, options)).toMatchObject({
+  expect(await purge(setup.url, id, options)).toMatchObject({
     expired: [3],
-    copies: [{ key: lfsKey(dump.oid), state: "deleted" }],
+    copies: [{ key: lfsKey(dump.oid), state: "deleted" }, { state: "deleted" }],
   });
   expect(setup.keys(/^lfs/)).toEqual([lfsKey(kept.oid)]);
   expect((await setup.restore()).result).toMatchObject({ lfsObjects: 1, gaps: [] });
+});
+
+test("in a shallow archive, a secret goes although the next commit has it as a parent", async () => {
+  const setup = await ArchiveSetup.start();
+  const taken = [];
+  for (const content of [null, "hunter2", null, null])
+    taken.push(await setup.advance({ files: { ".env": content, file: `${taken.length}` } }, { depth: 1 }));
+  const secret = setup.source.git("rev-parse", `${taken[1].id}:.env`);
+  expect((await purge(setup.url, secret, { ...setup.options, graceMs: 0 })).expired).toEqual([2]);
+  expect(setup.holds(secret)).toBe(false);
+  for (const { shown, at } of taken.toSpliced(1, 1)) await setup.expectRestores(shown, at);
+  await setup.advance({}, { depth: 1 });
+  expect((await verify(setup.url, setup.options)).status).toBe("ok");
+  expect(setup.cloneOfCopy()).toEqual(refsOf(setup.source.dir));
+});
+
+test("a purge names every line of history that goes with it", async () => {
+  const setup = await ArchiveSetup.start();
+  const base = setup.source.commit();
+  setup.source.commit({ files: { ".env": "hunter2" } });
+  const secret = setup.source.git("rev-parse", "main:.env");
+  const ref = "refs/heads/topic";
+  const tips = [];
+  for (const parents of [[base], undefined, [base]]) tips.push((await setup.advance({ ref, parents })).id);
+  setup.source.git("branch", "-D", "topic");
+  await setup.advance({ parents: [base] });
+  const { alsoLost } = await purge(setup.url, secret, { ...setup.options, dryRun: true });
+  expect(alsoLost.map(({ id }) => id)).toEqual([tips[2], tips[1]]);
+});
+
+test("a repair does not fetch a purged secret again, though the purge's entry and the manifest are lost", async () => {
+  const { setup, secret, clean } = await leaked();
+  const { at } = await clean();
+  await purge(setup.url, secret, { ...setup.options, graceMs: 0 });
+  await setup.advance();
+  setup.takeAway(entryKey(at + 1), "manifest.json");
+  expect(await repair(setup.url, setup.options)).toMatchObject({ status: "repaired", lostSnapshots: [] });
+  expect(setup.holds(secret)).toBe(false);
+  await setup.expectRestores();
+});
+
+test("purge --all fails for a pack of a first run that never committed", async () => {
+  const setup = await ArchiveSetup.start();
+  const id = setup.source.commit();
+  const store = watched(setup.store, ({ method, key }, perform) =>
+    method === "create" && key === entryKey(1) ? Promise.reject(new Error("down")) : perform(),
+  );
+  await expect(setup.archive({ store })).rejects.toThrow("down");
+  const { code, stdout } = await new Cli({ PACKVAULT_STORE: setup.store.location }).run([
+    "purge",
+    "--all",
+    id,
+  ]);
+  expect([code, stdout]).toEqual([1, expect.stringContaining(setup.keys(/\.pack$/)[0])]);
 });
 
 test("forget refuses a repository that exists, asks first, and deletes after the grace period", async () => {

@@ -42,8 +42,6 @@ export function expiryKeeping(before: Expiry, kept: readonly number[], expiring:
   }
   // A copy's log may end in snapshots that were gone before they could be copied.
   expired.push(...(before.expired ?? []).filter(([first]) => first > ascending.at(-1)!));
-  // A copy's log can end in snapshots that it never had.
-  expired.push(...(before.expired ?? []).filter(([first]) => first > ascending.at(-1)!));
   // An archive whose kept snapshots follow each other needs no ranges, and so can stay in format 1.
   return { keptFrom: ascending[0]!, ...((expired.length > 0 || before.expired) && { expired }) };
 }

@@ -232,7 +232,9 @@ export interface PurgeResult extends Omit<PruneResult, "kept" | "partial"> {
   object: string;
   /** The refs that reach the object: in the expired snapshots or, after a refusal, in the latest. */
   refs: RefName[];
-  /** For each ref, the last tip that does not reach the object, and that only the expired snapshots had. */
+  /** After a refusal: the archive is a copy, which only its original can move on. */
+  isCopy?: true;
+  /** The tips that do not reach the object, and that only the expired snapshots had. */
   alsoLost: { ref: RefName; id: Oid; snapshot: number }[];
   copies: RemainingCopy[];
   /** The store that the archive was last copied to. */

@@ -10,15 +10,11 @@ import type { Roots } from "./roots.ts";
 /** Its methods throw `damaged` if an object to keep is missing. */
 export class KeptObjects {
   readonly reachable: GraphWalk;
-  private stops: Oid[] = [];
-  private walkedTips = 0;
   private readonly dropped = new Map<GraphPack, number[]>();
 
   constructor(
     private readonly objects: LinkGraph,
     private readonly roots: Roots,
-    /** Whether a commit's whole history is present. In a connected archive, it is if the commit is. */
-    private readonly isWhole = (id: Oid): boolean => objects.has(id),
   ) {
     this.reachable = new GraphWalk(objects);
     this.walk();
@@ -32,8 +28,8 @@ export class KeptObjects {
 
   /** Keeps all of a pack's objects, and whatever they reach. */
   addWhole(pack: GraphPack): void {
-    this.roots.add(this.droppedIn(pack).map((position) => pack.links.index.idAt(position)));
-    this.walk();
+    const ids = this.droppedIn(pack).map((position) => pack.links.index.idAt(position));
+    this.walk([{ tips: new Set(ids), shallow: [...this.roots.shallowInAny] }]);
     for (const [other, positions] of this.dropped)
       if (positions.length > 0) this.dropped.set(other, this.unreached(other, positions));
   }
@@ -51,20 +47,21 @@ export class KeptObjects {
 
   /** Returns the change to the shallow commits that keeps the archive connected once every other object is dropped. */
   shallowChange({ shallow, shallowSource }: State): Pick<Change, "shallow" | "shallowSource"> {
-    const removed = shallow.filter((id) => !this.reachable.includes(id));
-    const added = amended(this.stops, [], shallow).filter((id) => this.reachable.includes(id));
+    const isKept = (id: Oid): boolean => this.reachable.includes(id);
+    const removed = shallow.filter((id) => !isKept(id));
+    const added = amended([...this.roots.shallowInAny], [], shallow).filter(
+      (id) => isKept(id) && !this.objects.parentsOf(id).every(isKept),
+    );
     if (added.length + removed.length === 0) return {};
     return { shallow: { added, removed }, shallowSource: amended(shallowSource, [], removed) };
   }
 
-  private walk(): void {
-    const { tips } = this.roots;
-    const stops = this.roots.shallowCommits(this.objects, this.isWhole);
-    // If a walk stopped at a commit that is no longer shallow, the earlier tips reach more too.
-    const isDeeper = amended(this.stops, [], stops).length > 0;
-    const [missing] = this.reachable.walk(tips.slice(isDeeper ? 0 : this.walkedTips), stops);
-    [this.stops, this.walkedTips] = [stops, tips.length];
-    if (missing) throw damaged(`a kept snapshot needs ${missing}, which is missing`);
+  /** Walks each snapshot down to its own shallow commits. */
+  private walk(groups = this.roots.take()): void {
+    for (const { tips, shallow } of groups) {
+      const [missing] = this.reachable.walk([...tips], shallow);
+      if (missing) throw damaged(`a kept snapshot needs ${missing}, which is missing`);
+    }
   }
 
   private unreached({ links: { index } }: GraphPack, positions: Iterable<number>): number[] {

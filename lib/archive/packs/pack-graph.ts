@@ -31,7 +31,7 @@ export class PackGraph {
   /** In the order in which they were added. */
   readonly packs: GraphPack[] = [];
   private readonly byName = new Map<string, GraphPack>();
-  /** The names of the packs whose links are in the store. Empty unless `resume` was called. */
+  /** The names of the packs whose links are in the store. */
   private readonly saved = new Set<string>();
 
   constructor(private readonly archive: OpenArchive) {
@@ -85,12 +85,13 @@ export class PackGraph {
     );
   }
 
-  /** Saves the links of the live packs for `resume`. Returns whether any were not saved before. */
-  async save(): Promise<boolean> {
+  /** Saves the links of the live packs for `resume`. Returns the size of those that were not saved before. */
+  async save(): Promise<number> {
     const { store, state } = this.archive;
     const unsaved = this.packsOf(state.packs).filter(({ record }) => !this.saved.has(record!.name));
     await mapParallel(unsaved, 4, ({ record, links }) => store.write(linksKey(record!), encodeLinks(links)));
-    return unsaved.length > 0;
+    for (const { record } of unsaved) this.saved.add(record!.name);
+    return unsaved.reduce((sum, { bytes }) => sum + bytes, 0);
   }
 
   private async addRecorded(

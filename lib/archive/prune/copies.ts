@@ -4,11 +4,44 @@ import { isOid, type Oid } from "../../git/object-id.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
 import { lfsKey, packKey } from "../log/keys.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
+import type { RemainingCopy, SweepResult } from "../open/results.ts";
 import { readIndexFiles } from "../packs/stored-file.ts";
 import { copyAndIndex, listUnlisted, mayHoldObjects, readStoredIndex } from "../sweep/unlisted-packs.ts";
 
+/** The keys of files that hold an object: those that are in use, and the others. */
+export interface FilesWith {
+  live: string[];
+  other: string[];
+}
+
+export async function filesWith(archive: OpenArchive, ids: readonly Oid[]): Promise<FilesWith> {
+  const found: FilesWith = { live: [], other: [] };
+  for (const id of ids) {
+    found.live.push(...(await liveFilesWith(archive, id)));
+    found.other.push(...(await otherFilesWith(archive, id)));
+  }
+  return found;
+}
+
+/** Says what has become of each file. `left` are those that hold it after the sweep, and are undefined in a dry run. */
+export function describeCopies(
+  { store, graceMs }: OpenArchive,
+  { live, other }: FilesWith,
+  left: string[] | undefined,
+  { deleted, unaccounted }: SweepResult,
+): Promise<RemainingCopy[]> {
+  const stateOf = async (key: string): Promise<RemainingCopy["state"]> => {
+    if (left && !left.includes(key)) return "deleted";
+    if (await store.isLocked?.(key)) return "locked";
+    if (!left && (deleted.includes(key) || (live.includes(key) && graceMs === 0))) return "deleted";
+    return unaccounted.includes(key) ? "unaccounted" : "waiting";
+  };
+  const keys = [...new Set([...live, ...other, ...(left ?? [])])].sort();
+  return mapParallel(keys, 8, async (key) => ({ key, state: await stateOf(key) }));
+}
+
 /** Returns the keys of the live packs that hold an object, and of the LFS object with that id if it is in use. */
-export async function liveFilesWith(archive: OpenArchive, id: Oid): Promise<string[]> {
+async function liveFilesWith(archive: OpenArchive, id: Oid): Promise<string[]> {
   const { store, state, format } = archive;
   const packs = await mapParallel(isOid(id, format) ? state.packs : [], 4, async (record) => {
     const { idx, types } = await readIndexFiles(store, record);
@@ -18,11 +51,12 @@ export async function liveFilesWith(archive: OpenArchive, id: Oid): Promise<stri
 }
 
 /** Returns the keys of the other files that hold it. A pack that is too damaged to tell is among them. */
-export async function otherFilesWith(archive: OpenArchive, id: Oid): Promise<string[]> {
-  const { store, format, scratch } = archive;
-  const packs = isOid(id, format)
-    ? (await listUnlisted(archive)).packs.filter((pack) => mayHoldObjects(archive, pack))
-    : [];
+async function otherFilesWith(archive: OpenArchive, id: Oid): Promise<string[]> {
+  const { store, scratch } = archive;
+  // A pack's name is as long as the ids in it.
+  const packs = (await listUnlisted(archive)).packs.filter(
+    (pack) => pack.name.length === `pack-${id}`.length && mayHoldObjects(archive, pack),
+  );
   const positions = await mapParallel(packs, 8, async (pack) =>
     (await readStoredIndex(archive, pack))?.positionOf(id),
   );

@@ -7,6 +7,7 @@ import type { Change, LfsRecord, LogEntry } from "../log/format.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { commitRebasing } from "../open/rebase.ts";
 import type { PruneResult } from "../open/results.ts";
+import { storedBytes } from "../open/status.ts";
 import { KeptObjects } from "../packs/kept-objects.ts";
 import { type GraphPack, PackGraph } from "../packs/pack-graph.ts";
 import { entrySizesOf, positionsIn } from "../packs/pack-subset.ts";
@@ -20,6 +21,7 @@ export const noneDropped: DroppedCounts = { droppedObjects: 0, droppedLfsObjects
 
 /** With `worthwhile`, a pack of this size is rewritten only if that drops this share of it. */
 const [largePackBytes, minDroppedShare] = [64 * MiB, 0.05];
+const minSavedShare = 0.05;
 
 export interface ExpireOptions {
   isDryRun: boolean;
@@ -48,11 +50,19 @@ export function expire(
   return new Expiration(archive, plan, options).run();
 }
 
+/** Returns the error for a prune that has reached its deadline, and that another with as much time would not get past. */
+export function noProgress(what: string): PackvaultError {
+  return new PackvaultError("no-progress", `the time ran out before the prune had ${what}`, {
+    remedy: "Raise the time limit (the function's timeout, or --time-limit).",
+  });
+}
+
 class Expiration {
   private readonly graph: PackGraph;
   private replacements: ReplacementPacks | undefined;
   private counts = noneDropped;
-  private hasSavedLinks = false;
+  /** The size of the packs whose links this run has saved. */
+  private savedBytes = 0;
   /** The packs that have been found worth rewriting. */
   private readonly worthwhile = new Set<GraphPack>();
 
@@ -73,13 +83,7 @@ class Expiration {
       return this.counts;
     } catch (error) {
       if (options.isDryRun || !archive.budget.isTimeUp(error) || (await this.saveProgress())) throw error;
-      throw new PackvaultError(
-        "no-progress",
-        "the time ran out before the prune had finished one more pack",
-        {
-          remedy: "Raise the time limit (the function's timeout, or --time-limit).",
-        },
-      );
+      throw noProgress("finished one more pack");
     }
   }
 
@@ -92,13 +96,12 @@ class Expiration {
       expiry: this.plan.expiry,
     })) {
       if (error || !view) throw error ?? damaged(`the log no longer gives snapshot ${number}`);
-      roots.add(newTips, view.shallow);
+      roots.addOlder(view, newTips);
     }
     if (budget.allowedMs < Infinity && !options.graph) await graph.resume();
     await graph.addIntact(state.packs);
     // The deadline cannot stop the walk, and the function may be killed in it.
-    if (!options.isDryRun && budget.leftMs < (budget.allowedMs * 2) / 3)
-      this.hasSavedLinks = await graph.save();
+    if (!options.isDryRun && budget.leftMs < (budget.allowedMs * 2) / 3) this.savedBytes = await graph.save();
     if (state.progress)
       archive.warn("A prune gives up the unfinished fetch in steps; the next run starts it again");
     return new KeptObjects(graph.objects, roots);
@@ -165,7 +168,9 @@ class Expiration {
    */
   private async saveProgress(): Promise<boolean> {
     const { archive, replacements } = this;
-    const hasSavedLinks = (await this.graph.save()) || this.hasSavedLinks;
+    const savedBytes = this.savedBytes + (await this.graph.save());
+    // Once every pack has been read, the small ones of the latest pushes bring the end no nearer.
+    const hasSavedLinks = savedBytes > (replacements ? storedBytes(archive.state.packs) * minSavedShare : 0);
     const committed = await commitRebasing(archive, async (newer) => {
       replacements?.forgetSwept(newer);
       const added = replacements?.added ?? [];

@@ -19,12 +19,13 @@ export interface Holders {
   otherTips: { ref: RefName; id: Oid; snapshot: number }[];
 }
 
-/** Returns the ids that stand for an object in the graph: its own or, for an LFS object, those of its pointers. */
+/** Returns the ids that stand for an object. An LFS object and every pointer to it stand for each other. */
 export function idsStandingFor(objects: LinkGraph, id: Oid): Oid[] {
   const pointers = objects.packs.flatMap(({ index, pointers }) =>
-    pointers.flatMap(({ oid, position }) => (oid === id ? index.idAt(position) : [])),
+    pointers.map(({ oid, position }) => ({ oid, blob: index.idAt(position) })),
   );
-  return [id, ...new Set(pointers)];
+  const lfsOid = pointers.find(({ blob }) => blob === id)?.oid ?? id;
+  return [...new Set([id, lfsOid, ...pointers.flatMap(({ oid, blob }) => (oid === lfsOid ? blob : []))])];
 }
 
 /** A ref reaches one of `ids` if it would not be whole without them. Every snapshot must be whole with them. */
@@ -55,4 +56,16 @@ export async function findHolders(
     refs: [...refs].sort(compareRefNames),
     latestRefs: [...latestRefs].sort(compareRefNames),
   };
+}
+
+/** Returns the other tips that are not `kept`, apart from those that an earlier one in the list leads to. */
+export function lostTips({ otherTips }: Holders, objects: LinkGraph, kept: GraphWalk): Holders["otherTips"] {
+  const listed = new GraphWalk(objects);
+  const noShallow: Oid[] = [];
+  const named = new Set<RefName>();
+  return otherTips.filter(({ ref, id }) => {
+    if (kept.includes(id) || (named.has(ref) && listed.includes(id))) return false;
+    listed.isWhole(id, noShallow);
+    return named.add(ref);
+  });
 }

@@ -45,20 +45,22 @@ export function assertRules({ keepWithinMs = 0, ...rules }: Retention): void {
 export function keptByRules(snapshots: readonly DatedSnapshot[], rules: Retention, now: Date): Set<number> {
   const { keepLast = hasRules(rules) ? 1 : Infinity, keepWithinMs } = rules;
   const cutoffMs = keepWithinMs === undefined ? Infinity : now.getTime() - keepWithinMs;
-  const counted = countedOf(snapshots);
-  const lowestOfLast = counted[keepLast - 1]?.number ?? 0;
+  const lowestOfLast = countedOf(snapshots)[keepLast - 1]?.number ?? 0;
   // Age counts from when the next snapshot replaced this one, since the source had these refs until then.
   const isYoung = (nth: number): boolean => nth === 0 || Date.parse(snapshots[nth - 1]!.time) > cutoffMs;
-  const inOrder = counted.filter(({ isOutOfOrder }) => !isOutOfOrder);
+  // Only a state that the source had at its time can stand for a period.
+  const dated = snapshots.filter(
+    ({ isLost, isRecovered, isOutOfOrder }) => !isLost && !isRecovered && !isOutOfOrder,
+  );
   const kept = [
     ...snapshots.filter(({ number }, nth) => number >= lowestOfLast || isYoung(nth)),
-    ...periodRules.flatMap((name) => lastOfPeriods(inOrder, periodsOf[name], rules[name] ?? 0)),
+    ...periodRules.flatMap((name) => lastOfPeriods(dated, periodsOf[name], rules[name] ?? 0)),
   ];
   return new Set(kept.map(({ number }) => number));
 }
 
 /**
- * Leaves out the snapshots that use up no rule's count. A lost one does not restore. One that a repair recovered was
+ * Leaves out the snapshots that do not count for `keepLast`. A lost one does not restore. One that a repair recovered was
  * never a state of the source, and the one before it has the same refs as the one after.
  */
 function countedOf(snapshots: readonly DatedSnapshot[]): DatedSnapshot[] {

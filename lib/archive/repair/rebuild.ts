@@ -53,13 +53,9 @@ export class Rebuild {
     const current = { refs, head, shallow: state.shallow };
     const roots = new Roots(current);
     for await (const { number, view, newTips } of keptSnapshots(archive)) {
-      if (view && !state.lost.snapshots.includes(number)) roots.add(newTips, view.shallow);
+      if (view && !state.lost.snapshots.includes(number)) roots.addOlder(view, newTips);
     }
-    const kept = new KeptObjects(
-      objects,
-      roots,
-      (id) => trial.walk([id], [...roots.shallowInAny]).length === 0,
-    );
+    const kept = new KeptObjects(objects, roots);
 
     // After a prune, quarantine objects from live packs only. An unlisted pack may hold a secret that was purged.
     const remains = hasExpiredAny(state) ? graph.packsOf(state.packs) : graph.packs;

@@ -99,7 +99,9 @@ export async function fleetAt(under: string, options: RestoreOptions): Promise<F
   if (members.length + failed.length === 0) {
     throw new PackvaultError(
       "not-found",
-      `none of these repositories had a snapshot, and existed, at ${at?.toISOString()}`,
+      at
+        ? `none of these repositories had a snapshot, and existed, at ${at.toISOString()}`
+        : "all of these repositories were forgotten",
       {
         remedy: "packvault log --all shows when they were archived, and when any vanished.",
       },

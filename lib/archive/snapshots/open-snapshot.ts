@@ -153,7 +153,7 @@ function assertKept(state: State, entry: number): void {
   if (isExpired(state, entry)) {
     const { before, after } = keptAround(state, entry);
     const remedy = !before
-      ? `The oldest that is kept is ${shown(after)}.`
+      ? `So have all before ${shown(after)}.`
       : after > lastSnapshotEntry(state)
         ? `The newest that is kept is ${shown(before)}.`
         : `The nearest that are kept are ${shown(before)} and ${shown(after)}.`;

@@ -66,11 +66,17 @@ export const purgeCommand: Subcommand<PurgeFlags> = {
       );
     }
     const refused = found.filter(({ status }) => status === "refused");
+    const stray = found.flatMap(({ copies }) => copies.filter(({ state }) => state === "unaccounted")).length;
     const failures = [
+      ...(stray > 0
+        ? [
+            `it stays in ${count(stray, "file")} that no log accounts for. Delete them, or run packvault repair and purge again.`,
+          ]
+        : []),
       ...refused.map(describeRefusal),
       ...(failed.length > 0 ? [`${count(failed.length, "archive")} could not be searched or purged`] : []),
     ];
-    const status = failed.length > 0 ? "failed" : refused.length > 0 ? "refused" : "purged";
+    const status = failed.length + stray > 0 ? "failed" : refused.length > 0 ? "refused" : "purged";
     return {
       result: flags.all
         ? { status, object: id, searched: results.length, archives: found, failed, replica }
@@ -122,23 +128,25 @@ async function purgeAsAsked(context: CommandContext<PurgeFlags>): Promise<
       failed: [],
     };
   }
+  const scope = flags.all
+    ? ["--all", ...(named?.includes("://") ? [named] : [])]
+    : [outcome.results[0]!.repository];
   const replica = settings.replica.location ?? outcome.results.find((each) => each.replica)?.replica;
   return {
     ...outcome,
     id,
     replica,
-    ofReplica: describeReplicaCopy(replica, common.store, ["purge", "--all", id]),
+    ofReplica: describeReplicaCopy(replica, common.store, ["purge", ...scope, id], { copiesFirst: true }),
   };
 }
 
-function describeRefusal({ repository, refs }: PurgeResult): string {
+function describeRefusal({ repository, refs, isCopy }: PurgeResult): string {
   const shown = refs.slice(0, maxRefsInError).map((ref) => printable(ref, 200));
   const more = refs.length > shown.length ? ` and ${refs.length - shown.length} more` : "";
-  return (
-    `the latest snapshot of ${printable(repository)} still reaches it, from ${shown.join(", ")}${more}. ` +
-    "Rewrite or delete those refs at the source, or exclude them by a refspec, and archive it again. " +
-    "If the repository has gone, packvault forget drops all of it."
-  );
+  const remedy = isCopy
+    ? "This is a copy: once the original is free of it, run packvault copy, and purge again."
+    : "Rewrite or delete those refs at the source, or exclude them by a refspec, and archive it again.";
+  return `the latest snapshot of ${printable(repository)} still reaches it, from ${shown.join(", ")}${more}. ${remedy} If the repository has gone, packvault forget drops all of it.`;
 }
 
 function describePurge(result: PurgeResult, paint: Paint): string[] {

@@ -16,7 +16,11 @@ export function branchesOf(...heads: (Head | null | undefined)[]): RefName[] {
  * Returns the branches that were the default at any log entry up to `upTo`. The answer is cached in `status.json`,
  * so that each log entry is read only once. `store` is at the archive's prefix.
  */
-export async function defaultBranchesOf(store: Store, upTo: number): Promise<RefName[]> {
+export async function defaultBranchesOf(
+  store: Store,
+  upTo: number,
+  { saves = true } = {},
+): Promise<RefName[]> {
   const file = new StatusFile(store);
   const status = await file.read();
   const cached = v.is(defaultBranchesSchema, status) ? status.defaultBranches : undefined;
@@ -28,6 +32,6 @@ export async function defaultBranchesOf(store: Store, upTo: number): Promise<Ref
   }
   const patch: Partial<ArchiveStatus> & DefaultBranchesField = { defaultBranches: { upTo, refs: [...refs] } };
   // If this write fails, the next call only has more log entries to read.
-  if (upTo > known.upTo) await file.update(() => patch).catch(() => undefined);
+  if (saves && upTo > known.upTo) await file.update(() => patch).catch(() => undefined);
   return [...refs];
 }

@@ -18,18 +18,18 @@ export const holdMs = 30 * dayMs + hourMs;
 const maxSearchedSnapshots = 100;
 
 /** Returns the log entries of the last snapshots before the rewrites and mass deletions of the last `holdMs`. */
-export async function heldSnapshots(archive: OpenArchive): Promise<Set<number>> {
+export async function heldSnapshots(archive: OpenArchive, isDryRun = false): Promise<Set<number>> {
   const { store, state } = archive;
-  const { snapshots, recent } = await readRecent(archive);
+  const { snapshots, recent, afterShallow } = await readRecent(archive);
   const held = new Set<number>();
   if (!snapshots.slice(0, recent).some(mayHaveLosses)) return held;
-  const context = {
-    defaultBranches: new Set([...(await defaultBranchesOf(store, state.entry)), ...branchesOf(state.head)]),
-    isShallow: state.shallow.length > 0,
-  };
+  const former = await defaultBranchesOf(store, state.entry, { saves: !isDryRun });
+  const defaultBranches = new Set([...former, ...branchesOf(state.head)]);
   const all = withRefCounts(snapshots, [...state.refs.keys()].filter(isBranchOrTag).length);
   for (const [start, end] of runsOf(all).filter(([first]) => first < recent)) {
     const earlier = all.slice(end, end + maxSearchedSnapshots);
+    // What counts is whether the archive was shallow before the run, since an attacker can make it so afterwards.
+    const context = { defaultBranches, isShallow: afterShallow.has(all[end - 1]!.snapshot) };
     const before = snapshotsBeforeLosses(all.slice(start, end), earlier, context);
     const last = before.find(({ snapshot }) => !state.lost.snapshots.includes(snapshot));
     if (last) held.add(last.snapshot);
@@ -37,22 +37,33 @@ export async function heldSnapshots(archive: OpenArchive): Promise<Set<number>> 
   return held;
 }
 
-/** Returns the snapshots from the latest down, of which the first `recent` can still hold one. The rest are to search. */
-async function readRecent(archive: OpenArchive): Promise<{ snapshots: Snapshot[]; recent: number }> {
+interface RecentSnapshots {
+  /** Newest first. The first `recent` can still hold one, and the rest are to be searched. */
+  snapshots: Snapshot[];
+  recent: number;
+  /** The numbers of those before which the archive had shallow commits. */
+  afterShallow: Set<number>;
+}
+
+async function readRecent(archive: OpenArchive): Promise<RecentSnapshots> {
   const { store, state, budget, now } = archive;
   const times = await correctedTimes(archive);
   const snapshots: Snapshot[] = [];
-  let recent = 0;
+  const afterShallow = new Set<number>();
+  let [recent, shallowCommits] = [0, state.shallow.length];
   for await (const reading of readEntries(store, state.entry, state.keptFrom, -1)) {
     budget.require();
     const { number, stored } = reading;
     if (!stored && !state.lost.entries.includes(number)) throw reading.error;
+    const { added = [], removed = [] } = stored?.entry.shallow ?? {};
+    shallowCommits += removed.length - added.length;
     if (stored && stored.entry.kind !== "snapshot") continue;
+    if (shallowCommits > 0) afterShallow.add(number);
     // A lost entry may have been the snapshot to hold.
     const time = times.get(number) ?? stored?.entry.time ?? "";
     snapshots.push(describeSnapshot(number, time, stored?.entry ?? { kind: "snapshot" }));
     if (Date.parse(time) > now().getTime() - holdMs) recent = snapshots.length;
     else if (snapshots.length > recent + maxSearchedSnapshots && !stored?.entry.interim) break;
   }
-  return { snapshots, recent };
+  return { snapshots, recent, afterShallow };
 }

@@ -17,7 +17,7 @@ export function applyRetention(
 ): Promise<PruneResult> {
   const { copiedUpTo = Infinity } = options;
   return runPrune({ key }, { ...options, ...rules }, async (archive) => {
-    const held = await heldSnapshots(archive);
+    const held = await heldSnapshots(archive, options.dryRun);
     return (number) => number > copiedUpTo || held.has(number);
   });
 }

@@ -1,6 +1,6 @@
 import { expiryKeeping, isExpired } from "../../../lib/archive/log/expiry.ts";
 import { history } from "../../../lib/archive/history.ts";
-import { prune } from "../../../lib/archive/prune.ts";
+import { prune, runPrune } from "../../../lib/archive/prune.ts";
 import { keptByRules } from "../../../lib/archive/prune/rules.ts";
 import { verify } from "../../../lib/archive/verify.ts";
 import { applyRetention } from "../../../lib/fleet/upkeep/retention.ts";
@@ -38,7 +38,7 @@ test.each([
   expect([...keptByRules(dated(), rules, new Date("2025-03-04T00:00:00Z"))].sort()).toEqual(kept);
 });
 
-test.each(["isLost", "isOutOfOrder"])("a snapshot that %s stands for no period", (field) => {
+test.each(["isLost", "isOutOfOrder", "isRecovered"])("a snapshot that %s stands for no period", (field) => {
   const kept = keptByRules(dated({ 3: { [field]: true } }), { keepYearly: 2 }, new Date());
   expect([...kept].sort()).toEqual([2, 9]);
 });
@@ -105,7 +105,9 @@ test.each([
   const good = await setup.advance();
   attack(setup.source);
   await setup.archive({ now: inDays(10) });
-  await setup.advanceBy(4, {}, { now: inDays(10) });
+  await setup.advanceBy(3, {}, { now: inDays(10) });
+  // The archive turns shallow, which must not change what the earlier changes count as.
+  await setup.advance({}, { now: inDays(10), depth: 1 });
   setup.takeAway("status.json");
   const apply = (days) =>
     applyRetention(archiveKey(setup.url), { keepLast: 2 }, { ...setup.options, now: inDays(days) });
@@ -114,3 +116,31 @@ test.each([
   await setup.expectRestores(good.shown, good.at);
   expect((await apply(41)).expired).toEqual([good.at]);
 });
+
+const shallowSeeds = Array.from(
+  { length: 2 * Number(process.env.PACKVAULT_TEST_FUZZ ?? 1) },
+  (_, nth) => nth,
+);
+test.each(shallowSeeds)(
+  "scattered prunes of a shallow archive lose no kept snapshot (seed %i)",
+  async (seed) => {
+    const random = new Random(seed);
+    const setup = await ArchiveSetup.start();
+    const ids = setup.source.commitAll([{}, {}, {}]);
+    let kept = [];
+    for (let round = 0; round < 3; round++) {
+      for (let nth = 0; nth < 3; nth++) {
+        if (random.chance(0.3)) ids.push(setup.source.commit());
+        const commit = random.chance(0.3) ? { ref: "refs/heads/topic", parents: [random.pick(ids)] } : {};
+        kept.push(await setup.advance(commit, { depth: 1 + random.int(3) }));
+        ids.push(kept.at(-1).id);
+      }
+      kept = kept.filter((each) => each === kept.at(-1) || random.chance(0.4));
+      const holds = async () => (number) => kept.some(({ at }) => at === number);
+      await runPrune(setup.url, { ...setup.options, keepLast: 1, graceMs: 0 }, holds);
+      expect((await verify(setup.url, setup.options)).problems).toEqual([]);
+      expect(setup.cloneOfCopy()).toEqual(kept.at(-1).shown);
+    }
+    for (const { shown, at } of kept) await setup.expectRestores(shown, at);
+  },
+);
