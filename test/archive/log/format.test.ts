@@ -41,6 +41,7 @@ async function everySnapshot(thawed) {
 }
 
 const clockKey = "_local/srv/git/clock.git";
+const copiedKey = "_local/srv/git/copied.git";
 const ownerKey = "127.0.0.1_38227/acme";
 const pushesKey = "example.com/pushes.git";
 
@@ -51,6 +52,8 @@ describe.each([
   ["format-2", clockKey, expectedIn("format-2")[clockKey]],
   // Two entries of format 1, then a burst, a late push, an unserved one, and a run that stopped after a push.
   ["format-2", pushesKey, expectedIn("format-2")[pushesKey]],
+  // A copy. Its second snapshot was purged there, so the next two are in entries with higher numbers.
+  ["format-2", copiedKey, expectedIn("format-2")[copiedKey]],
   // From Gitea: `lib` was renamed to `lib2`, and `web` was deleted and made again.
   ...["lib", "web", "web@5"]
     .map((name) => `${ownerKey}/${name}.git`)
