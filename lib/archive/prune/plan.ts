@@ -31,7 +31,8 @@ export async function planPrune(archive: OpenArchive, rules: Retention, holds?: 
   const times = hasTimedRules(rules) ? await correctedTimes(archive) : undefined;
   const snapshots: DatedSnapshot[] = [];
   const held = new Set<number>();
-  let tests = contentTests;
+  // By hand, `keepLast: 1` may still empty the archive of a source that exists and was emptied on purpose.
+  let tests = holds || state.profile?.gone ? contentTests : [];
   for await (const { number, time, view, isRecovered, isOutOfOrder, error } of keptSnapshots(archive, {
     times,
   })) {

@@ -82,7 +82,7 @@ test("scattered snapshots expire, and a time in between names the nearest that a
   expect((await prune(setup.url, { ...setup.options, keepMonthly: 3 })).expired).toEqual([]);
 });
 
-test("no rule empties the archive of a repository that was wiped", async () => {
+test("no configured rule empties the archive of a repository that was wiped", async () => {
   const setup = await ArchiveSetup.start();
   const [, last] = await setup.advanceBy(2);
   await setup.advance({ ref: "refs/pull/1/head", parents: [] });
@@ -90,8 +90,8 @@ test("no rule empties the archive of a repository that was wiped", async () => {
   await setup.archive();
   setup.source.git("update-ref", "-d", "refs/pull/1/head");
   await setup.archive();
-  const options = { ...setup.options, keepWithinMs: dayMs, now: inDays(999), graceMs: 0 };
-  expect((await prune(setup.url, options)).expired).toEqual([1, 2]);
+  const options = { ...setup.options, now: inDays(999), graceMs: 0 };
+  expect((await applyRetention(archiveKey(setup.url), { keepLast: 1 }, options)).expired).toEqual([1, 2]);
   expect((await setup.restore({ at: 3 })).shown.refs).toContain(`${last.id} refs/heads/main`);
 });
 
