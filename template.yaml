@@ -857,6 +857,9 @@ Resources:
               - &replica
                 Path: !Join [/, !Split [//, !Select [1, !Split ["s3://", !Sub "${Replica}/"]]]]
           - Effect: Allow
+            Action: [s3:GetObject, s3:PutObject]
+            Resource: !Sub ["arn:${AWS::Partition}:s3:::${Path}_ids/*", *replica]
+          - Effect: Allow
             Action: [s3:DeleteObject, s3:GetObjectRetention, s3:GetObjectLegalHold]
             Resource:
               - !Sub ["arn:${AWS::Partition}:s3:::${Path}*.git/objects/*", *replica]

@@ -10,7 +10,7 @@ import { Lap } from "../lib/fleet/jobs/maintain-lap.ts";
 import { queueUpkeep } from "../lib/fleet/jobs/queue-upkeep.ts";
 import { runUpkeepJobs } from "../lib/fleet/jobs/upkeep-worker.ts";
 import type { TimerResult } from "../lib/fleet/messages/upkeep.ts";
-import { upkeepContext } from "../lib/fleet/upkeep/upkeep.ts";
+import { upkeepContext } from "../lib/fleet/upkeep/context.ts";
 import {
   deadlineOf,
   functionSettings,

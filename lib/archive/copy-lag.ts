@@ -1,11 +1,10 @@
 /** Measures how far an archive's copy is behind, for `status`. It writes nothing. */
 import { allFinished } from "../base/parallel.ts";
 import type { Store } from "../store/store.ts";
-import { onCopy } from "./copy/context.ts";
+import { assertNotDamaged, onCopy } from "./copy/context.ts";
 import { countAwaitedLfs } from "./copy/lfs.ts";
 import { assertIsCopyOf, hasNothingToCopy, isProfileBehind, lastCopiedEntry } from "./copy/lineage.ts";
 import { lastSnapshotEntry } from "./log/copied.ts";
-import { damaged } from "./log/document.ts";
 import { readEntries } from "./log/log.ts";
 import { StatusFile } from "./log/status-file.ts";
 import { OpenArchive } from "./open/open-archive.ts";
@@ -24,13 +23,12 @@ const maxEntriesRead = 200;
 /** Compares the two logs. Returns undefined if the copy is current, and throws if it is damaged or `copy` would refuse it. */
 export async function compareWithCopy(key: string, store: Store, to: Store): Promise<CopyLag | undefined> {
   const [original, copy] = [new OpenArchive({ key }, { store }), new OpenArchive({ key }, { store: to })];
-  const [{ lastVerification }] = await allFinished([
+  const [status] = await allFinished([
     new StatusFile(copy.store).read(),
     original.load(),
     onCopy(copy, copy.load()),
   ]);
-  if (lastVerification?.ok === false)
-    await onCopy(copy, Promise.reject(damaged(`the check at ${lastVerification.at} failed`)));
+  assertNotDamaged(copy, status);
   await assertIsCopyOf(original, copy);
   const { state } = original;
   if (hasNothingToCopy(state, copy.state)) return undefined;

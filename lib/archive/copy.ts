@@ -7,25 +7,34 @@ import { allFinished } from "../base/parallel.ts";
 import { count, printable } from "../base/text.ts";
 import type { Store } from "../store/store.ts";
 import { compactAfterFetch } from "./compact.ts";
-import { type CopyContext, DamagedCopy, onCopy } from "./copy/context.ts";
+import { assertNotDamaged, type CopyContext, DamagedCopy, onCopy } from "./copy/context.ts";
 import { FileSender } from "./copy/file-sender.ts";
 import { Follower } from "./copy/follow.ts";
 import { addOverlookedLfs, countAwaitedLfs } from "./copy/lfs.ts";
-import { assertApart, assertIsCopyOf, hasNothingToCopy } from "./copy/lineage.ts";
+import { assertApart, assertIsCopyOf, hasNothingToCopy, lastCopiedEntry } from "./copy/lineage.ts";
 import { mendCopy } from "./copy/mend.ts";
 import { copyNameFile } from "./copy/names.ts";
 import { lastSnapshotEntry } from "./log/copied.ts";
 import { hasExpiredAny } from "./log/expiry.ts";
 import { entryInStatus } from "./log/log-end.ts";
-import { StatusFile } from "./log/status-file.ts";
+import { type ArchiveStatus, StatusFile } from "./log/status-file.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { CommonOptions } from "./open/options.ts";
 import { damageSeen, saveStatus } from "./open/status.ts";
 import { ArchivedObjects } from "./packs/archived-objects.ts";
+import { verify } from "./verify.ts";
 
 export interface CopyOptions extends CommonOptions {
   /** The root of the store that holds the copies. */
   to: Store;
+  /** Called once if the copy that was noted at `notedAt` has gone, before it is made afresh. */
+  onCopyLost?(lost: LostCopy): Promise<unknown>;
+}
+
+export interface LostCopy {
+  key: string;
+  repository: string;
+  notedAt: string;
 }
 
 export interface CopyResult {
@@ -44,11 +53,11 @@ export interface CopyResult {
 const maxRaces = 10;
 
 /** Copies what is new at `key`, which is any key that `listArchives` gives. It deletes nothing in either store. */
-export function copyArchive(key: string, { to, ...options }: CopyOptions): Promise<CopyResult> {
+export function copyArchive(key: string, { to, onCopyLost, ...options }: CopyOptions): Promise<CopyResult> {
   return withOpenArchive({ key }, options, (original) =>
     withOpenArchive({ key }, { ...options, store: to }, async (copy) => {
       await assertApart(options.store, to);
-      return new Copier(original, copy).run();
+      return new Copier(original, copy, onCopyLost).run();
     }),
   );
 }
@@ -59,10 +68,12 @@ class Copier {
   private readonly follower: Follower;
   private readonly originalStatus: StatusFile;
   private readonly copyStatus: StatusFile;
+  private isMended = false;
 
   constructor(
     private readonly original: OpenArchive,
     private readonly copy: OpenArchive,
+    private readonly onCopyLost: CopyOptions["onCopyLost"],
   ) {
     const [inOriginal, inCopy] = [new ArchivedObjects(original), new ArchivedObjects(copy)];
     this.context = { original, copy, inOriginal, inCopy, sender: new FileSender(original, copy) };
@@ -75,6 +86,7 @@ class Copier {
     const { original, copy, follower } = this;
     const { sent } = this.context.sender;
     await allFinished([load(original, this.originalStatus), onCopy(copy, load(copy, this.copyStatus))]);
+    await this.reportLoss();
     const before = copy.state;
     const isWhole = await this.follow().catch((error: unknown) => this.fail(error, before.entry));
     const hasGrown = before.entry > 0 && copy.state.packs.length > before.packs.length;
@@ -86,7 +98,7 @@ class Copier {
       });
     }
     const isRenamed = isWhole && (await copyNameFile(original.options.store, copy.options.store, copy.key));
-    if (isWhole) await this.noteComplete();
+    if (isWhole) await this.assertIntact().then(() => this.noteComplete());
     return {
       ...original.located,
       destination: copy.store.location,
@@ -94,6 +106,26 @@ class Copier {
       snapshots: follower.snapshots,
       sent,
     };
+  }
+
+  /** Reports a copy that the original's status notes and the destination lacks, and removes that note. */
+  private async reportLoss(): Promise<void> {
+    const { original, copy } = this;
+    const { replica: note } = await this.originalStatus.read();
+    if (note?.location !== copy.options.store.location || note.isEmpty) return;
+    if (copy.state.entry > 0 || hasNothingToCopy(original.state, copy.state)) return;
+    await this.onCopyLost?.({ key: copy.key, repository: original.state.repository, notedAt: note.at });
+    await this.note(undefined);
+  }
+
+  /** Throws if the copy is known to be damaged. If anything was sent again, a verification first decides that anew. */
+  private async assertIntact(): Promise<void> {
+    const { copy } = this;
+    const status = await this.copyStatus.read();
+    if (this.isMended && status.lastVerification?.ok === false) {
+      if ((await onCopy(copy, verify({ key: copy.key }, copy.options))).status === "ok") return;
+    }
+    assertNotDamaged(copy, status);
   }
 
   /** Copies until the copy has all that the original's state has. Returns false if the deadline came first. */
@@ -124,12 +156,8 @@ class Copier {
       const { repository } = original.state;
       await this.copyStatus.update(() => ({ repository, awaitsFirstEntry: true, pointersScanned }));
     }
-    const isDamaged = held.lastVerification?.ok === false;
-    await mendCopy(this.context, isDamaged);
-    if (isDamaged)
-      copy.warn(
-        `The last check found damage in the copy. Run packvault repair ${printable(copy.store.location)}`,
-      );
+    const isResent = lastCopiedEntry(original.state, copy.state) < (copy.state.copied?.entry ?? 0);
+    if ((await mendCopy(this.context, held.lastVerification?.ok === false)) || isResent) this.isMended = true;
     await this.follower.run();
     // Where the copy has expired a snapshot, a pointer that it has no record of may be one that it has dropped.
     if (isFirst || !pointersScanned || held.pointersScanned === true || hasExpiredAny(copy.state)) return;
@@ -169,7 +197,7 @@ class Copier {
     await saveStatus(copy, this.copyStatus, () => ({ lastMatchAt }));
   }
 
-  /** Notes in the original's status how far the copy is complete. The original may be read-only, so this may fail. */
+  /** Notes in the original's status how far the copy is complete. */
   private async noteComplete(): Promise<void> {
     const { original, copy, originalStatus } = this;
     const awaited = countAwaitedLfs(this.context);
@@ -180,11 +208,18 @@ class Copier {
     }
     const { entry } = original.state;
     const { location } = copy.options.store;
-    const { replica, repository } = await originalStatus.read();
-    if (entry === 0 || (replica?.location === location && replica.entry === entry)) return;
-    const note = { location, entry, at: original.now().toISOString() };
+    const isEmpty = copy.state.entry === 0 || undefined;
+    const { replica } = await originalStatus.read();
+    const isNoted = replica?.location === location && replica.entry === entry && replica.isEmpty === isEmpty;
+    if (entry > 0 && !isNoted)
+      await this.note({ location, entry, at: original.now().toISOString(), isEmpty });
+  }
+
+  /** The original may be read-only, so this may do nothing. */
+  private async note(replica: ArchiveStatus["replica"]): Promise<void> {
+    const { original, originalStatus } = this;
     await originalStatus
-      .update(() => ({ repository: repository || original.state.repository, replica: note }))
+      .update(({ repository }) => ({ repository: repository || original.state.repository, replica }))
       .catch((error: unknown) => {
         if (!hasCode(error, "store", "disk-full", "conflict")) throw error;
         const message = `The copy is not noted in ${printable(original.store.location)}: ${messageOf(error)}`;

@@ -71,3 +71,36 @@ test("copy and doctor refuse a replica that cannot serve, and show no secret", a
   expect([code, stderr]).toEqual([2, expect.stringContaining("hold no access key")]);
   expect(stderr).not.toContain("hunter2");
 });
+
+test("a replica's URL with keys in it is refused, and neither shown nor stored", async () => {
+  const { cli, store, sources } = await start(1);
+  writeFileSync(cli.path("keys.yaml"), "replica: s3://AKIA:hunter2@bucket/p\n");
+  const runs = [
+    await cli.run(["maintain", "--json"], { env: { PACKVAULT_REPLICA: "s3://AKIA:hunter2@bucket/p" } }),
+    await cli.run(["maintain", "--json", "--config", "keys.yaml"]),
+  ];
+  for (const { code, stdout, stderr } of runs) {
+    expect([code, stdout + stderr]).toEqual([2, expect.stringContaining("does not name a bucket")]);
+    expect(
+      stdout + stderr + `${await store.at(archiveKey(sources[0].dir)).read("status.json")}`,
+    ).not.toContain("hunter2");
+  }
+});
+
+test("copy warns of a lost copy, and status and maintain exit 1 for a lost original", async () => {
+  const { cli, store, sources, second } = await start(2);
+  const key = archiveKey(sources[0].dir);
+  cli.env.PACKVAULT_REPLICA = second;
+  await cli.ok(["copy"]);
+  rmSync(join(second, key), { recursive: true });
+  expect(await cli.run(["copy"])).toMatchObject({
+    code: 0,
+    stderr: expect.stringContaining("missing from the replica"),
+  });
+  rmSync(store.at(key).location, { recursive: true });
+  for (const args of [["maintain"], ["status"], ["status", "--no-live", "--html"]])
+    expect(await cli.run(args)).toMatchObject({
+      code: 1,
+      stdout: expect.stringContaining("missing from the store"),
+    });
+});

@@ -6,7 +6,7 @@ import { archiveKey } from "../../lib/archive/log/location.ts";
 import { readStatus, recordFailure } from "../../lib/archive/log/status-file.ts";
 import { loadSettings } from "../../lib/fleet/config/settings.ts";
 import { Lap } from "../../lib/fleet/jobs/maintain-lap.ts";
-import { upkeepContext } from "../../lib/fleet/upkeep/upkeep.ts";
+import { upkeepContext } from "../../lib/fleet/upkeep/context.ts";
 import { openStore } from "../../lib/store/open.ts";
 import { FakeAws } from "../fleet/support/fake-aws.ts";
 import { skipAhead } from "../fleet/support/settings.ts";

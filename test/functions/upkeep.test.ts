@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { handler } from "../../functions/maintain.ts";
 import { recordFailure } from "../../lib/archive/log/status-file.ts";
@@ -88,16 +88,33 @@ test("the replica follows each push, and a failed copy waits for the next timer"
   await round();
   expect(await round()).toEqual([]);
   const tip = await b.push();
-  rmSync(replica.location, { recursive: true });
+  renameSync(replica.location, `${replica.location}-away`);
   writeFileSync(replica.location, "not a directory");
   travel(3 * hourMs);
   expect(Math.round((await timer()).metrics.ReplicaLag / 3600)).toBe(3);
   expect(await work()).toMatchObject({ result: { batchItemFailures: [] }, metrics: { CopyFailures: 1 } });
 
   rmSync(replica.location);
+  renameSync(`${replica.location}-away`, replica.location);
   travel(3 * hourMs);
   expect([await round(), await b.restored(replica)]).toEqual([[b.key], tip]);
   expect(await timer()).toMatchObject({ result: { queued: 0 }, metrics: { ReplicaLag: 0 } });
+});
+
+test("the next timer finds a folder that either store has lost", async () => {
+  env.PACKVAULT_REPLICA = replica.location;
+  await round();
+  expect(await round()).toEqual([]);
+  rmSync(store.at(a.key).location, { recursive: true });
+  rmSync(replica.at(b.key).location, { recursive: true });
+  travel(3 * hourMs);
+  expect((await timer()).result.queued).toBe(2);
+  expect(await work()).toMatchObject({ result: { batchItemFailures: [] }, metrics: { Damaged: 2 } });
+  expect(await b.restored(replica)).toBe(await a.restored(replica));
+
+  // Without the queue, too.
+  const { metrics } = await invoke(handler, {}, { ...env, PACKVAULT_UPKEEP_QUEUE_URL: "" });
+  expect(metrics.Damaged).toBe(1);
 });
 
 test("a job that runs out of time is continued, up to maxHops", async () => {

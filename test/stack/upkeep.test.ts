@@ -5,8 +5,9 @@ import { HeadObjectCommand, S3Client } from "@aws-sdk/client-s3";
 import { clientSettings } from "../../infra/local/emulator.ts";
 import { startMinistack } from "../../infra/local/ministack.ts";
 import { freePort } from "../../infra/local/processes.ts";
-import { archiveKey } from "../../lib/archive/log/location.ts";
+import { archiveKey, idFileKey } from "../../lib/archive/log/location.ts";
 import { readStatus } from "../../lib/archive/log/status-file.ts";
+import { recordProfile } from "../../lib/archive/record-profile.ts";
 import { openStore } from "../../lib/store/open.ts";
 import type { Store } from "../../lib/store/store.ts";
 import { record } from "../fleet/support/fake-aws.ts";
@@ -98,11 +99,15 @@ const postsTo = (path: string) => posts.filter((post) => post.path === path).map
 
 test("the timer fans archives out as jobs, which verify, copy and expire", async () => {
   for (const name of ["api", "docs", "web"]) sources.push(await withHistory(name));
+  // This forge gives no ids, and a copy writes an id's file outside the archive.
+  const profile = { url: sources[2].url, forge: "github", id: "7" };
+  await recordProfile(sources[2].key, { store }, async () => profile);
   const before = await Promise.all(sources.map(({ key }) => packsOf(store, key)));
 
   expect(await stack.invoke("Maintain")).toMatchObject({ archives: 3, queued: 3, verified: 0 });
   await stack.idle();
 
+  expect(`${await replica.read(idFileKey(profile.url, "7"))}`).toContain(sources[2].key);
   const s3 = new S3Client({ ...clientSettings(ministack.endpoint), forcePathStyle: true });
   for (const [nth, { key }] of sources.entries()) {
     for (const each of [store, replica])

@@ -1,6 +1,8 @@
 /** The two archives that a copy works on, and how it tells damage in one from damage in the other. */
 import { hasCode, PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
+import { damaged } from "../log/document.ts";
+import type { ArchiveStatus } from "../log/status-file.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { ArchivedObjects } from "../packs/archived-objects.ts";
 import type { FileSender } from "./file-sender.ts";
@@ -28,4 +30,9 @@ export function onCopy<T>(copy: OpenArchive, work: Promise<T>): Promise<T> {
   return work.catch((error: unknown) => {
     throw hasCode(error, "damaged") ? new DamagedCopy(copy, error) : error;
   });
+}
+
+/** Throws if the copy's status records damage. */
+export function assertNotDamaged(copy: OpenArchive, { lastVerification: last }: ArchiveStatus): void {
+  if (last?.ok === false) throw new DamagedCopy(copy, damaged(`the check at ${last.at} failed`));
 }

@@ -39,7 +39,7 @@ export async function assertIsCopyOf(original: OpenArchive, copy: OpenArchive): 
 
 /**
  * Returns the last entry of the original that need not be copied. A latest snapshot is copied a second time if the copy
- * has lost it, or a repair has regained it since it was passed over.
+ * has lost or forgotten it, or a repair has regained it since it was passed over.
  */
 export function lastCopiedEntry(original: State, copy: State): number {
   const copied = copy.copied?.entry ?? 0;
@@ -48,7 +48,7 @@ export function lastCopiedEntry(original: State, copy: State): number {
     return copied;
   const held = copy.snapshot?.number ?? 0;
   const expected = entryOfSnapshot(copy, snapshotNumberOf(original, latest)) ?? Infinity;
-  return held < expected || copy.lost.snapshots.includes(held) ? latest - 1 : copied;
+  return held < expected || copy.lost.snapshots.includes(held) || isForgotten(copy) ? latest - 1 : copied;
 }
 
 /** Whether there is no copy yet, and no snapshot to start one with. */

@@ -88,8 +88,13 @@ const statusSchema = v.object({
     awaitsFirstEntry: v.optional(v.literal(true)),
     /** When a restore began to create this deleted repository again. It is cleared once that is complete. */
     recreatedAt: v.optional(time),
-    /** The last log entry up to which the copy at `location` was seen to be complete, and when that was first seen. */
-    replica: v.optional(v.object({ location: v.string(), entry: count, at: time })),
+    /**
+     * The last log entry up to which the copy at `location` was seen to be complete, and when that was first seen.
+     * `isEmpty` means that there was no snapshot to start a copy with.
+     */
+    replica: v.optional(
+      v.object({ location: v.string(), entry: count, at: time, isEmpty: v.optional(v.literal(true)) }),
+    ),
     /** What an unfinished verification has already checked. */
     verifying: v.optional(
       v.object({

@@ -45,11 +45,14 @@ export const copyCommand: Subcommand<CopyFlags> = {
 
   async run(context) {
     const { flags, progress, args } = context;
-    const [{ copyAll }, { openReplica }, { setUp, locateAll }] = await Promise.all([
-      import("../../fleet/upkeep/copy-all.ts"),
-      import("../../fleet/credentials/replica.ts"),
-      import("../setup.ts"),
-    ]);
+    const [{ copyAll }, { openReplica }, { raiseLostCopy }, { warningMonitor }, { setUp, locateAll }] =
+      await Promise.all([
+        import("../../fleet/upkeep/copy-all.ts"),
+        import("../../fleet/credentials/replica.ts"),
+        import("../../fleet/health/lost-folders.ts"),
+        import("../../fleet/health/monitor.ts"),
+        import("../setup.ts"),
+      ]);
     const { settings, options } = await setUp(context);
     const { replica, env } = settings;
     const given = {
@@ -63,9 +66,11 @@ export const copyCommand: Subcommand<CopyFlags> = {
     const { prefix, store } = await locateAll(args[0], options.store);
     if (store !== options.store)
       throw usageError("that is not in the store", "Give the store after --store, and the copy after --to.");
+    const notices = { settings, store, signal: options.signal, monitor: warningMonitor(options.report) };
     const result = await copyAll(prefix, {
       ...options,
       to,
+      onCopyLost: (lost) => raiseLostCopy(lost, to, notices),
       jobs: flags.jobs,
       deadlineMs: flags.timeLimit,
       onProgress: (done, total) =>

@@ -159,6 +159,10 @@ function describeReplicaLines({ replica, time }: FleetStatus, paint: Paint): str
     ...(replica.error
       ? [`  as noted in the store, since it cannot be read: ${printable(replica.error.message)}`]
       : []),
+    ...(replica.lostOriginals ?? []).flatMap(({ repository, summary, advice }) => [
+      `${paint("red", "missing")} ${printable(repository)}: ${summary}`,
+      `  ${advice}`,
+    ]),
   ];
 }
 

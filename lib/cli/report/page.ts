@@ -118,9 +118,9 @@ function figures({ repositories, counts, bytes }: FleetStatus, nowMs: number): M
 }
 
 function replicaNotice(replica: ReplicaStatus, nowMs: number): Markup {
-  const { ok, location, since, error } = replica;
+  const { ok, location, since, error, lostOriginals = [] } = replica;
   const severity = !ok ? "problem" : since || error ? "note" : "fine";
-  return markup`<p class="alert ${severity}"><b>Replica ${location}:</b> ${describeReplica(replica, nowMs)}.${error && markup` That is as noted in the store, since it cannot be read: ${error.message}`}</p>`;
+  return markup`<p class="alert ${severity}"><b>Replica ${location}:</b> ${describeReplica(replica, nowMs)}.${error && markup` That is as noted in the store, since it cannot be read: ${error.message}`}</p>${lostOriginals.map(({ repository, summary, advice }) => markup`<p class="alert problem"><b>${repository}:</b> ${summary} ${advice}</p>`)}`;
 }
 
 function sourceList(sources: readonly SourceReport[]): Markup {

@@ -1,7 +1,9 @@
 /** Words the alerts for a rewrite, a mass deletion and damage, and sends an alert to the alarm topic. */
+import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import type { DroppedCommits, Snapshot, VerifyResult } from "../../archive/open/results.ts";
 import { describeDroppedCommits, dropsHistory } from "../../archive/snapshots/describe-updates.ts";
 import { count, printable, shellQuoted } from "../../base/text.ts";
+import type { Store } from "../../store/store.ts";
 import type { Alert } from "../messages/results.ts";
 import {
   type SnapshotChanges,
@@ -83,23 +85,23 @@ function blame(run: Snapshot[], refs: ReadonlySet<string>): { pushers: string[];
   return { pushers: [...pushers], dropped: [...totals.values()] };
 }
 
-/** `archive` is what to name the archive by, in the command to paste. */
+/** Words the damage in the archive at `key`. An empty `repository` is taken from the status. */
 export function damageAlert(
-  {
-    repository,
-    problems,
-    brokenSnapshots,
-  }: Pick<VerifyResult, "repository" | "problems" | "brokenSnapshots">,
-  store: string,
-  archive = repository,
+  found: Pick<VerifyResult, "repository" | "problems" | "brokenSnapshots">,
+  store: Store,
+  { key, status }: { key: string; status?: ArchiveStatus },
 ): Alert {
+  const { problems, brokenSnapshots } = found;
+  const url = found.repository || status?.repository;
+  // Another repository may have the name of one that has gone.
+  const archive = url && !status?.summary?.profile?.gone ? url : store.at(key).location;
   const broken =
     brokenSnapshots.length > 0 ? ` Snapshots affected: ${firstFew(brokenSnapshots.map(String))}.` : "";
   return {
     kind: "damage",
-    repository,
+    repository: url || key,
     summary: `The archive is damaged: ${firstFew(problems.map(({ message }) => message))}.${broken}`,
-    advice: `While the source still has the data, this mends it:\n  packvault repair ${shellQuoted(archive)} --store ${shellQuoted(store)}`,
+    advice: `While the source still has the data, this mends it:\n  packvault repair ${shellQuoted(archive)} --store ${shellQuoted(store.location)}`,
   };
 }
 

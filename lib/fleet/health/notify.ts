@@ -1,4 +1,5 @@
 /** Tells people of alerts and problems: through the metrics, the log, the alarm topic and the `notify` URL. */
+import { requireEntry } from "../../archive/log/log.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import { damagedSince, readStatus } from "../../archive/log/status-file.ts";
 import { mapParallel } from "../../base/parallel.ts";
@@ -20,14 +21,14 @@ const alertMetrics = { rewrite: "Rewrites", "mass-deletion": "MassDeletions", da
 
 /**
  * Counts, logs and sends an alert. It never throws. The metric goes first, so that the alarm fires even if the topic
- * is unreachable. `key` is the archive's, and defaults to the one that has the repository's name. `archiveIn` is the
- * replica, if the damage is there. Returns false if the alert's notice was neither stored nor sent.
+ * is unreachable. `key` is the archive's, and defaults to the one that has the repository's name. Damage is in `store` and
+ * dates from when the status there says, unless `damage` differs. Returns false if the alert's notice was neither stored nor sent.
  */
 export async function raiseAlert(
   alert: Alert,
   context: NoticeContext,
   key?: string,
-  archiveIn: Store = context.store,
+  damage: { archiveIn?: Store; since?: string } = {},
 ): Promise<boolean> {
   const { settings, store, monitor } = context;
   const { kind, repository, summary, advice } = alert;
@@ -40,11 +41,11 @@ export async function raiseAlert(
 
   key ??= await findArchive(store, repository).catch(() => repository);
   const outbox = new Outbox(context);
-  const notice = { id: noticeIdOf(alert, key), text: noticeText(alert), createdMs: Date.now() };
+  const notice = { id: await noticeIdOf(alert, key, store), text: noticeText(alert), createdMs: Date.now() };
   let ids = [notice.id];
   try {
     if (kind === "damage") {
-      const since = damagedSince(await readStatus(archiveIn, { key }));
+      const { archiveIn = store, since = damagedSince(await readStatus(archiveIn, { key })) } = damage;
       const subject = archiveIn.location === store.location ? key : archiveIn.at(key).location;
       ids = await addNotices({ damage: [{ subject, since, content: alert }] }, context);
     } else {
@@ -98,7 +99,7 @@ export async function raiseMissedAlerts(context: NoticeContext, statuses: Stored
     const { owners, alerts } = await findMissedAlerts(context.store, statuses);
     let isKept = true;
     for (const { alert, key } of alerts) {
-      if (await outbox.has(noticeIdOf(alert, key))) continue;
+      if (await outbox.has(await noticeIdOf(alert, key, context.store))) continue;
       if (!(await raiseAlert(alert, context, key))) isKept = false;
       raised.push(alert);
     }
@@ -109,7 +110,11 @@ export async function raiseMissedAlerts(context: NoticeContext, statuses: Stored
   return raised;
 }
 
-/** Returns the same id however often a rewrite or a mass deletion is found. */
-function noticeIdOf({ kind, snapshot = 0 }: Alert, key: string): string {
-  return `${kind}-${sha256(key).slice(0, 32)}-${snapshot}`;
+/**
+ * Returns the same id however often a rewrite or a mass deletion is found. The hash of the snapshot's log entry tells
+ * it from one with the same number in an archive that was made afresh.
+ */
+async function noticeIdOf({ kind, snapshot = 0 }: Alert, key: string, store: Store): Promise<string> {
+  const entry = snapshot > 0 ? await requireEntry(store.at(key), snapshot).catch(() => undefined) : undefined;
+  return `${kind}-${sha256(key + (entry?.sha256 ?? "")).slice(0, 32)}-${snapshot}`;
 }

@@ -1,17 +1,22 @@
 /** The part of `status` that says how far the replica is behind. */
 import { compareWithCopy, type CopyLag, lagAfter } from "../../archive/copy-lag.ts";
 import { assertApart } from "../../archive/copy/lineage.ts";
+import { listArchives } from "../../archive/log/location.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
+import { mapParallel } from "../../base/parallel.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
 import { assertReachable, isReplica, openReplica } from "../credentials/replica.ts";
+import { parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
 import {
+  type Alert,
   type CopyStatus,
   failureOf,
   type ReplicaStatus,
   type RepositoryStatus,
 } from "../messages/results.ts";
 import { upkeepRecordOf } from "../messages/stored.ts";
+import { findLostOriginal } from "./lost-folders.ts";
 
 export class ReplicaCheck {
   private constructor(
@@ -20,7 +25,7 @@ export class ReplicaCheck {
     private readonly location: string,
     /** Undefined if it cannot be read. */
     private readonly replica: Store | undefined,
-    private readonly error?: ReplicaStatus["error"],
+    private error?: ReplicaStatus["error"],
   ) {}
 
   /** Returns undefined if no replica is set, or if `store` is the replica. */
@@ -54,14 +59,36 @@ export class ReplicaCheck {
     }
   }
 
-  summary(repositories: readonly RepositoryStatus[]): ReplicaStatus {
+  /** Returns an alert for each copy whose original is missing. */
+  async lostOriginals(stored: StoredStatuses): Promise<Alert[]> {
+    const { store, replica } = this;
+    if (!replica) return [];
+    try {
+      const found = await mapParallel(await listArchives(replica), parallelStatusReads, async (key) =>
+        (await stored.read(key))?.summary ? undefined : findLostOriginal(key, store, replica),
+      );
+      return found.flatMap((lost) => lost?.alert ?? []);
+    } catch (error) {
+      this.error = failureOf(error);
+      return [];
+    }
+  }
+
+  summary(repositories: readonly RepositoryStatus[], lostOriginals: Alert[]): ReplicaStatus {
     const { location, error, options } = this;
     const copies = repositories.flatMap(({ replica }) => replica ?? []);
     const counts = { current: 0, behind: 0, stale: 0, failed: 0 };
     for (const { state } of copies) counts[state]++;
     const [since] = copies.flatMap((copy) => copy.since ?? []).sort();
-    const ok = counts.stale + counts.failed === 0 && !(error && options.live);
-    return { ok, location, counts, ...(since && { since }), ...(error && { error }) };
+    const ok = counts.stale + counts.failed + lostOriginals.length === 0 && !(error && options.live);
+    return {
+      ok,
+      location,
+      counts,
+      ...(since && { since }),
+      ...(lostOriginals.length > 0 && { lostOriginals }),
+      ...(error && { error }),
+    };
   }
 
   /** Asks the replica, unless it cannot be read, or the check is not live and the store notes a complete copy. */

@@ -91,7 +91,10 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
   }
   const watched = items.filter(({ listing }) => listing !== "unlisted");
   const { incidents, unreadLogs } = await findIncidents(watched, stored, { ...access, store, since });
-  const replica = replicaCheck?.summary(repositories);
+  const lostOriginals = ((await replicaCheck?.lostOriginals(stored)) ?? []).filter(
+    ({ repository }) => !isNarrowed || isUnderSpecs(repository, settings),
+  );
+  const replica = replicaCheck?.summary(repositories, lostOriginals);
   const isCovered = counts.expected > 0 && counts.current === counts.expected;
   return {
     ok:
@@ -125,6 +128,15 @@ function underSpecs(item: InventoryItem, { sources }: Settings): InventoryItem[]
   // A repository's wiki is listed only if the kind of forge is known, and is expected all the same.
   const isOwnWiki = match.isWiki && match.path === "" && isSelected(match) && item.listing === "unlisted";
   return [isOwnWiki ? { ...item, listing: "unknown" } : item];
+}
+
+function isUnderSpecs(url: string, { sources }: Settings): boolean {
+  try {
+    return matchesOf(sources, parseRepository(url)).length > 0;
+  } catch {
+    // The URL is unknown, so it may be one of theirs.
+    return true;
+  }
 }
 
 function urlOf({ job, status }: InventoryItem): string | undefined {

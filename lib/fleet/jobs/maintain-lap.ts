@@ -2,17 +2,15 @@
  * The maintain function without a queue: does the archives' upkeep itself, in key order. One pass over all of them is a
  * lap, which may take many invocations. `_maintain.json` records where the last invocation stopped.
  */
-import { listArchives } from "../../archive/log/location.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import { dayMs, secondMs } from "../../base/quantities.ts";
 import { logError } from "../health/monitor.ts";
 import type { MaintainFile } from "../messages/stored.ts";
 import { countsOf, type TimerResult, type UpkeepOutcome } from "../messages/upkeep.ts";
+import { archivesToKeep, type ArchiveToKeep, type UpkeepContext } from "../upkeep/context.ts";
 import { replicaLag } from "../upkeep/delays.ts";
 import { isUpkeepDue, pastMs } from "../upkeep/due.ts";
-import { type ListedArchive, withStatuses } from "../upkeep/each-archive.ts";
 import { readMaintainFile, writeMaintainFile } from "../upkeep/maintain-file.ts";
-import type { UpkeepContext } from "../upkeep/upkeep.ts";
 import { reportFailures, runUpkeep } from "./upkeep-worker.ts";
 
 const maxTries = 2;
@@ -27,7 +25,7 @@ export class Lap {
 
   async run(): Promise<TimerResult> {
     const { store, settings, monitor } = this.context;
-    const archives = await withStatuses(store, await listArchives(store));
+    const archives = await archivesToKeep(this.context);
     const { sweptAt, ...file } = await readMaintainFile(store);
     const { startedAt = new Date().toISOString(), next, tries } = pastMs(file.startedAt) ? file : {};
     // One lap a day sweeps every archive: a sweep costs a listing, and no grace period is shorter.
@@ -52,10 +50,11 @@ export class Lap {
    * Does an archive's upkeep, and returns false if the time ran out first. The try is saved beforehand, so that an
    * archive that keeps killing the function is passed over after `maxTries`.
    */
-  private async visit({ key, repository, status }: ListedArchive, sweepsAll: boolean): Promise<boolean> {
+  private async visit(archive: ArchiveToKeep, sweepsAll: boolean): Promise<boolean> {
+    const { key, repository, status, isCopyMissing } = archive;
     const { settings, monitor, deadlineMs = Infinity } = this.context;
     if (Date.now() >= deadlineMs) return false;
-    if (!sweepsAll && !isUpkeepDue(undefined, status, settings)) return true;
+    if (!sweepsAll && !isCopyMissing && !isUpkeepDue(undefined, status, settings)) return true;
     const tries = this.saved.next === key ? (this.saved.tries ?? 0) : 0;
     if (tries >= maxTries) {
       const problem = "the function was killed twice while it worked on this archive";

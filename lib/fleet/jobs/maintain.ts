@@ -1,16 +1,16 @@
 /** The `maintain` command: does every archive's upkeep in this process, without a queue. */
 import type { CommonOptions } from "../../archive/open/options.ts";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import type { Report } from "../../base/events.ts";
-import { printable } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
-import type { Monitor } from "../health/monitor.ts";
+import { isReplica } from "../credentials/replica.ts";
+import { warningMonitor } from "../health/monitor.ts";
 import { sendUnsentNotices } from "../health/notify.ts";
 import { upkeepRecordOf } from "../messages/stored.ts";
 import { countsOf, type MaintainResult, untouchedCopy, type UpkeepOutcome } from "../messages/upkeep.ts";
+import { copiedKeys, upkeepContext } from "../upkeep/context.ts";
 import { pastMs, replicaRecordOf } from "../upkeep/due.ts";
 import { eachArchive, type ListedArchive } from "../upkeep/each-archive.ts";
-import { Upkeep, upkeepContext } from "../upkeep/upkeep.ts";
+import { Upkeep } from "../upkeep/upkeep.ts";
 
 export interface MaintainOptions extends CommonOptions {
   /** How many archives at once. They share the memory and the scratch disk. Default: 4. */
@@ -27,7 +27,19 @@ export interface MaintainOptions extends CommonOptions {
 export async function maintain(settings: Settings, options: MaintainOptions): Promise<MaintainResult> {
   const { onOutcome, ...given } = options;
   const { store, deadlineMs, signal, report } = given;
-  const context = upkeepContext({ settings, store, deadlineMs, signal, monitor: monitorOf(report) });
+  const context = upkeepContext({
+    settings,
+    store,
+    deadlineMs,
+    signal,
+    monitor: warningMonitor(report),
+    isReplica: await isReplica(store, settings),
+  });
+  if (context.isReplica)
+    report?.({
+      kind: "notice",
+      message: "This store is the replica, so nothing is copied, and its own keep rules apply.",
+    });
   const upkeeps = new Map<string, Upkeep>();
 
   const visit = async ({ key }: ListedArchive, common: CommonOptions): Promise<void> => {
@@ -48,7 +60,7 @@ export async function maintain(settings: Settings, options: MaintainOptions): Pr
   const onListed = (archive: ListedArchive): unknown => listed.set(store.at(archive.key).location, archive);
   const { skipped } = await eachArchive(
     undefined,
-    { limits, maxScratchBytes, ...given, rank, onListed },
+    { limits, maxScratchBytes, ...given, alsoKeys: await copiedKeys(context), rank, onListed },
     visit,
   ).finally(() => sendUnsentNotices(context));
 
@@ -92,17 +104,5 @@ function unreached(
     sweptBytes: 0,
     ...(copy && { replica: untouchedCopy(copy.location, key, copy.isDamaged) }),
     errors: [],
-  };
-}
-
-/** Passes warnings and errors on. All else that upkeep logs is in the result. */
-function monitorOf(report: Report | undefined): Monitor {
-  return {
-    measure() {},
-    log(level, message, { repository } = {}) {
-      if (level !== "warn" && level !== "error") return;
-      const subject = typeof repository === "string" ? `${printable(repository)}: ` : "";
-      report?.({ kind: "warning", message: subject + message });
-    },
   };
 }

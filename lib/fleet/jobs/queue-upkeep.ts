@@ -1,16 +1,15 @@
 /** The maintain function with a queue: reads each archive's status, and queues a job for each that has work due. */
-import { listArchives } from "../../archive/log/location.ts";
 import { messageOf } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { dayMs } from "../../base/quantities.ts";
 import { parallelStatusReads } from "../discovery/stored-statuses.ts";
 import { upkeepRecordOf } from "../messages/stored.ts";
 import { countsOf, type TimerResult } from "../messages/upkeep.ts";
+import { archivesToKeep, type ArchiveToKeep, type UpkeepContext } from "../upkeep/context.ts";
 import { oldestVerificationSeconds, replicaLag } from "../upkeep/delays.ts";
 import { isUpkeepDue, pastMs, verificationDueMs } from "../upkeep/due.ts";
-import { type ListedArchive, withStatuses } from "../upkeep/each-archive.ts";
+import type { ListedArchive } from "../upkeep/each-archive.ts";
 import { readMaintainFile, writeMaintainFile } from "../upkeep/maintain-file.ts";
-import type { UpkeepContext } from "../upkeep/upkeep.ts";
 import { loadQueue } from "./follow-ups.ts";
 
 /** A job that has not ended after this long, though the queue has no backlog, was lost or is a dead letter. */
@@ -19,7 +18,7 @@ const lostAfterMs = dayMs;
 export async function queueUpkeep(context: UpkeepContext): Promise<TimerResult> {
   const { settings, store, monitor } = context;
   const queue = await loadQueue(settings.upkeepQueueUrl, "PACKVAULT_UPKEEP_QUEUE_URL");
-  const archives = await withStatuses(store, await listArchives(store));
+  const archives = await archivesToKeep(context);
   // If the queue's length is unknown, a job may be queued twice, which is better than never.
   const hasBacklog = (): Promise<boolean> =>
     queue.hasBacklog().catch((error: unknown) => {
@@ -59,12 +58,13 @@ async function unendedJobs(
 }
 
 async function hasWorkDue(
-  { key, status }: ListedArchive,
+  { key, status, isCopyMissing }: ArchiveToKeep,
   { settings, store }: UpkeepContext,
 ): Promise<boolean> {
   try {
-    if (status?.summary) return isUpkeepDue(key, status, settings);
+    if (status?.summary) return isCopyMissing || isUpkeepDue(key, status, settings);
     // With only a name file or the record of a failure, there is nothing to verify, but a name must reach the replica.
+    // The job also reports a copy whose original is missing.
     return settings.replica.location !== undefined || (await store.at(key).folders("")).length > 0;
   } catch {
     // One archive must not stop the others. Its job meets the same fault, and reports it.

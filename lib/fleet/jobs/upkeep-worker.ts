@@ -7,7 +7,8 @@ import { messageOf, PackvaultError, toPackvaultError } from "../../base/errors.t
 import { count } from "../../base/text.ts";
 import { logError, type Monitor, reportTo } from "../health/monitor.ts";
 import { parseUpkeepJob, type UpkeepJob } from "../messages/job.ts";
-import { Upkeep, type UpkeepContext, type UpkeepPlan } from "../upkeep/upkeep.ts";
+import type { UpkeepContext } from "../upkeep/context.ts";
+import { Upkeep, type UpkeepPlan } from "../upkeep/upkeep.ts";
 import { receiveCountOf } from "./batch.ts";
 import { loadQueue } from "./follow-ups.ts";
 import { isWorthRetrying, maxReceives, retryDelayMs } from "./retries.ts";

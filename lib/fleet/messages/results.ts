@@ -93,12 +93,14 @@ export interface CopyStatus extends Partial<CopyLag> {
 }
 
 export interface ReplicaStatus {
-  /** False when a copy is stale or failed, or a live check cannot read the replica. */
+  /** False when a copy is stale or failed or has lost its original, or a live check cannot read the replica. */
   ok: boolean;
   location: string;
   counts: Record<CopyStatus["state"], number>;
   /** The time of the oldest change that it lacks. */
   since?: string;
+  /** The copies whose originals are missing from the store. Absent if there are none. */
+  lostOriginals?: Alert[];
   /** Why it cannot be read. The counts then come from what `copy` has noted in the store. */
   error?: Failure;
 }

@@ -43,6 +43,8 @@ const upkeepSchema = v.object({
         verifiedAt: v.optional(v.string()),
         entry: v.optional(v.number()),
         rules: v.string(),
+        /** The URLs that those rules came from, if the repository has had several. */
+        names: v.optional(v.array(v.string())),
         /** Whether time alone may let it expire or delete more. */
         isWaiting: v.boolean(),
       }),

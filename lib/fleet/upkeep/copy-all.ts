@@ -1,7 +1,6 @@
 /** The `copy` command's work: brings the copies of many archives up to date. */
-import { copyArchive, type CopyResult } from "../../archive/copy.ts";
+import { copyArchive, type CopyOptions, type CopyResult } from "../../archive/copy.ts";
 import { assertApart } from "../../archive/copy/lineage.ts";
-import type { Store } from "../../store/store.ts";
 import { assertReachable } from "../credentials/replica.ts";
 import { eachArchive, type EachArchiveOptions, type EachArchiveResult } from "./each-archive.ts";
 
@@ -17,7 +16,7 @@ export interface CopyAllResult extends Pick<EachArchiveResult<CopyResult>, "fail
 /** Copies every archive under `under`, which is an owner's URL or a prefix. A failure stops no other archive. */
 export async function copyAll(
   under: string | undefined,
-  { to, ...options }: EachArchiveOptions & { to: Store; onResult?(result: CopyResult): void },
+  { to, onCopyLost, ...options }: EachArchiveOptions & CopyOptions & { onResult?(result: CopyResult): void },
 ): Promise<CopyAllResult> {
   await assertApart(options.store, to);
   await assertReachable(to);
@@ -30,7 +29,7 @@ export async function copyAll(
         Number(status?.replica?.location === to.location && status.replica.entry === status.summary?.entry),
     },
     async ({ key }, common) => {
-      const result = await copyArchive(key, { ...common, to });
+      const result = await copyArchive(key, { ...common, to, onCopyLost });
       options.onResult?.(result);
       return result;
     },

@@ -20,9 +20,9 @@ export function isUpkeepDue(key: string | undefined, status: Status, settings: S
 
 function rulesOf(status: Status, settings: Settings): Retention {
   try {
-    return retentionOf(settings, status?.repository ?? "");
+    return retentionOf(settings, [status?.repository ?? "", ...(upkeepRecordOf(status).pruned?.names ?? [])]);
   } catch {
-    // The status is spoilt. These rules only decide when to look, and the work takes the URL from the log.
+    // The status is spoilt. These rules only decide when to look, and the work takes the URLs from the log.
     return {};
   }
 }

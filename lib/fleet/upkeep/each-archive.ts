@@ -22,6 +22,8 @@ export interface ListedArchive {
 export interface EachArchiveOptions extends CommonOptions {
   /** How many archives at once. They share the memory and the scratch disk. Default: 4. */
   jobs?: number;
+  /** Keys to work on even if the store lacks them. */
+  alsoKeys?: readonly string[];
   /** Archives with a lower rank go first. Default: the order of their keys. */
   rank?(archive: ListedArchive): number;
   /** Called for every archive before any work starts. */
@@ -51,18 +53,23 @@ export async function eachArchive<R>(
   options: EachArchiveOptions,
   operation: Operation<R>,
 ): Promise<EachArchiveResult<R>> {
-  const { jobs = 4, rank = () => 0, onListed, onProgress, ...common } = options;
+  const { jobs = 4, alsoKeys = [], rank = () => 0, onListed, onProgress, ...common } = options;
   const { store } = common;
-  const { keys, names } = await archivesUnder(under ?? "", common);
-  const archives = await withStatuses(store, [...new Set([...keys, ...names])].sort());
+  const { keys, names } = await archivesUnder(under ?? "", common).catch((error: unknown) => {
+    if (!hasCode(error, "not-found") || alsoKeys.length === 0) throw error;
+    common.report?.({ kind: "warning", message: error.message });
+    return { keys: [], names: [] };
+  });
+  const archives = await withStatuses(store, [...new Set([...keys, ...names, ...alsoKeys])].sort());
   for (const archive of archives) onListed?.(archive);
   const shares = new Shares(Math.min(jobs, archives.length), common.maxScratchBytes);
   const endings = new Map<ListedArchive, Ending<R>>();
+  const startedMs = Date.now();
   await mapParallel(
     archives.toSorted((a, b) => rank(a) - rank(b)),
     jobs,
     async (archive) => {
-      endings.set(archive, await runOn(archive, shares, common, operation));
+      endings.set(archive, await runOn(archive, { shares, startedMs }, common, operation));
       onProgress?.(endings.size, archives.length);
     },
   );
@@ -90,13 +97,19 @@ export function withStatuses(store: Store, keys: readonly string[]): Promise<Lis
   });
 }
 
+/** Whether work that begins now has less than half of a run's time. Its lack of progress then shows no fault. */
+export function isPastHalfTime(startedMs: number, deadlineMs = Infinity): boolean {
+  return Date.now() > (startedMs + deadlineMs) / 2;
+}
+
 /** Runs the operation with a share of the memory and disk, and if that proves too small, again with all. */
 async function runOn<R>(
   archive: ListedArchive,
-  shares: Shares,
+  { shares, startedMs }: { shares: Shares; startedMs: number },
   options: CommonOptions,
   operation: Operation<R>,
 ): Promise<Ending<R>> {
+  const hadLittleTime = isPastHalfTime(startedMs, options.deadlineMs);
   const isLate = (): boolean => Date.now() >= (options.deadlineMs ?? Infinity);
   // Operations interleave, so each line needs its repository's name, and their progress would be noise.
   const report: Report = (event) => {
@@ -114,6 +127,7 @@ async function runOn<R>(
   } catch (error) {
     options.signal?.throwIfAborted();
     if (hasCode(error, "not-found") && !archive.status?.summary) return "no-archive";
-    return hasCode(error, "aborted") && isLate() ? "skipped" : { error: failureOf(error) };
+    const isCutShort = hasCode(error, "no-progress") ? hadLittleTime : hasCode(error, "aborted") && isLate();
+    return isCutShort ? "skipped" : { error: failureOf(error) };
   }
 }

@@ -1,7 +1,6 @@
 /** One archive in one store, the main one or the replica, with the steps of upkeep that both have. */
-import { loadState } from "../../archive/log/manifest.ts";
 import { type ArchiveStatus, readStatus, StatusFile } from "../../archive/log/status-file.ts";
-import type { CommonOptions, Retention } from "../../archive/open/options.ts";
+import type { CommonOptions } from "../../archive/open/options.ts";
 import type { VerifyResult } from "../../archive/open/results.ts";
 import { hasRules } from "../../archive/prune/rules.ts";
 import { sweep } from "../../archive/sweep.ts";
@@ -12,6 +11,7 @@ import type { Monitor } from "../health/monitor.ts";
 import type { Alert } from "../messages/results.ts";
 import { type UpkeepField, type UpkeepRecord, upkeepRecordOf } from "../messages/stored.ts";
 import type { StoreUpkeep } from "../messages/upkeep.ts";
+import type { ConfiguredRetention } from "./configured-retention.ts";
 import { hashOf, mayLapse, pruneDueMs } from "./due.ts";
 import { applyRetention } from "./retention.ts";
 
@@ -40,11 +40,6 @@ export class KeptArchive {
     return this;
   }
 
-  /** Returns the repository's URL from the log. What expires must not rest on the status, which has no checksum. */
-  async loggedRepository(): Promise<string> {
-    return (await loadState(this.options.store.at(this.key))).state.repository;
-  }
-
   /** Verifies in full, and returns the alert that any damage calls for. `empty` means that nothing was ever archived. */
   async verify(): Promise<"ok" | "partial" | "empty" | Alert> {
     const { key, options, done, monitor, isReplica } = this;
@@ -63,10 +58,7 @@ export class KeptArchive {
       monitor.log("info", "verified", { repository, ...(isReplica && { replica: true }) });
       return "ok";
     }
-    // Another repository may have the name of one that has gone.
-    const hasName = repository !== key && !this.status?.summary?.profile?.gone;
-    const name = hasName ? repository : options.store.at(key).location;
-    const alert = damageAlert({ ...verdict, repository }, options.store.location, name);
+    const alert = damageAlert(verdict, options.store, { key, status: this.status });
     return isReplica
       ? { ...alert, summary: alert.summary.replace("The archive", "Its copy in the replica") }
       : alert;
@@ -76,7 +68,7 @@ export class KeptArchive {
    * Applies the rules, if there are any, and sweeps. Snapshots after the log entry `copiedUpTo` stay. Returns false if
    * the deadline came first, and otherwise notes what `pruneDueMs` needs.
    */
-  async prune(rules: Retention, copiedUpTo?: number): Promise<boolean> {
+  async prune({ rules, names, copiedUpTo }: ConfiguredRetention): Promise<boolean> {
     const { key, status, done, monitor } = this;
     const options = { ...this.options, copiedUpTo };
     const { expired, kept, swept, partial } = hasRules(rules)
@@ -101,6 +93,7 @@ export class KeptArchive {
       verifiedAt: status?.lastVerification?.at,
       entry: status?.summary?.entry,
       rules: hashOf(rules),
+      ...(names && names.length > 1 && { names }),
       isWaiting: swept.waiting.length > 0 || mayLapse(status, rules, kept),
     };
     if (pruned.isWaiting || pruneDueMs(status, rules) < Infinity) await this.record({ pruned });

@@ -1,16 +1,12 @@
 /** The work of the `prune` command: chooses between the rules that it is given and the configured ones. */
 import type { ArchiveName } from "../../archive/log/location.ts";
-import { loadState } from "../../archive/log/manifest.ts";
 import { findArchive } from "../../archive/log/names.ts";
-import { readStatus } from "../../archive/log/status-file.ts";
 import type { PruneOptions } from "../../archive/open/options.ts";
 import type { PruneResult } from "../../archive/open/results.ts";
 import { prune } from "../../archive/prune.ts";
 import { hasRules } from "../../archive/prune/rules.ts";
-import { retentionOf } from "../config/retention.ts";
 import type { Settings } from "../config/settings.ts";
-import { isReplica } from "../credentials/replica.ts";
-import { firstUncopiedEntry } from "./due.ts";
+import { configuredRetention } from "./configured-retention.ts";
 import { eachArchive, type EachArchiveOptions, type EachArchiveResult } from "./each-archive.ts";
 import { applyRetention } from "./retention.ts";
 
@@ -27,21 +23,8 @@ export async function pruneByRules(
 ): Promise<PruneResult> {
   if (hasRules(options)) return prune(name, options);
   const key = await findArchive(options.store, name);
-  const { state } = await loadState(options.store.at(key));
-  // A copy has rules of its own, and must not take those of the store that it was copied from.
-  const isCopy = await isReplica(options.store, settings);
-  const rules = isCopy
-    ? settings.replica.retention
-    : state.entry > 0
-      ? retentionOf(settings, state.repository)
-      : {};
-  if (!hasRules(rules)) return prune(name, options);
-  const status = await readStatus(options.store, { key });
-  const copiedUpTo =
-    settings.replica.location && !isCopy
-      ? (firstUncopiedEntry(status, settings) ?? state.entry + 1) - 1
-      : undefined;
-  return applyRetention(key, rules, { ...options, copiedUpTo });
+  const { rules, copiedUpTo } = await configuredRetention(key, settings, options);
+  return hasRules(rules) ? applyRetention(key, rules, { ...options, copiedUpTo }) : prune(name, options);
 }
 
 /** Prunes every archive under an owner's URL or a prefix. */

@@ -1,33 +1,22 @@
 /**
- * One archive's upkeep, for the functions and the CLI alike: verification, the copy to the replica, retention and the
- * sweep, and then the replica's own. The copy comes before retention, so that nothing expires that was never copied.
+ * One archive's upkeep, for the functions and the CLI alike: verification, the copy to the replica and its verification,
+ * and then retention and the sweep in both stores. In that order, nothing expires that has no intact copy.
  */
-import { copyArchive } from "../../archive/copy.ts";
+import { copyArchive, type LostCopy } from "../../archive/copy.ts";
 import { DamagedCopy } from "../../archive/copy/context.ts";
-import type { CommonOptions, Retention } from "../../archive/open/options.ts";
-import { hasCode, type PackvaultError, toPackvaultError } from "../../base/errors.ts";
+import type { CommonOptions } from "../../archive/open/options.ts";
+import { hasCode, PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import { dayMs } from "../../base/quantities.ts";
-import type { Store } from "../../store/store.ts";
-import { retentionOf } from "../config/retention.ts";
-import { openReplica } from "../credentials/replica.ts";
-import { type NoticeContext, raiseAlert } from "../health/notify.ts";
+import { findLostOriginal, raiseLostCopy } from "../health/lost-folders.ts";
+import { raiseAlert } from "../health/notify.ts";
 import type { Alert } from "../messages/results.ts";
 import type { UpkeepRecord } from "../messages/stored.ts";
 import { type StoreUpkeep, untouchedCopy, type UpkeepOutcome, type UpkeepStep } from "../messages/upkeep.ts";
+import { configuredRetention } from "./configured-retention.ts";
+import type { UpkeepContext } from "./context.ts";
 import { pruneDueMs, replicaRecordOf, replicaSettingsOf, verificationDueMs } from "./due.ts";
+import { isPastHalfTime } from "./each-archive.ts";
 import { KeptArchive } from "./kept-archive.ts";
-
-/** What all the archives of one run or invocation share. */
-export interface UpkeepContext extends NoticeContext {
-  startedMs: number;
-  /** Resolves to undefined if no replica is set. */
-  replica(): Promise<Store | undefined>;
-}
-
-export function upkeepContext(context: NoticeContext): UpkeepContext {
-  let replica: Promise<Store | undefined> | undefined;
-  return { ...context, startedMs: Date.now(), replica: () => (replica ??= openReplica(context.settings)) };
-}
 
 export interface UpkeepPlan {
   /**
@@ -47,6 +36,7 @@ export class Upkeep {
   isPartial = false;
   /** Whether the folder turned out to hold only a name file, or the record of a failure. */
   isEmpty = false;
+  private isCopyLost = false;
   private repository: string;
   private readonly inStore: StoreUpkeep = { damaged: false, expired: [], sweptBytes: 0 };
   private inReplica: UpkeepOutcome["replica"];
@@ -82,29 +72,46 @@ export class Upkeep {
     if (!(await this.attempt("verify", () => archive.refresh()))) return;
     const isSound = await this.verifyIfDue(archive);
     this.repository = archive.repository;
-    const rulesOf = async (): Promise<Retention> => retentionOf(settings, await archive.loggedRepository());
     const { location } = settings.replica;
-    if (location === undefined) {
-      if (isSound) await this.pruneIfDue(archive, rulesOf);
-      return this.recordEnd(archive);
-    }
+    if (location !== undefined && !this.context.isReplica)
+      return this.runWithReplica(archive, isSound, location);
+    if (isSound) await this.pruneIfDue(archive);
+    await this.recordEnd(archive);
+  }
 
-    const before = replicaRecordOf(archive.status, this.context.settings);
+  /** Does the steps after the archive's own verification. */
+  private async runWithReplica(archive: KeptArchive, isSound: boolean, location: string): Promise<void> {
+    const { settings } = this.context;
+    const before = replicaRecordOf(archive.status, settings);
     const inReplica = (this.inReplica ??= untouchedCopy(location, this.key, before?.isDamaged));
-    let copiedUpTo = archive.done.damaged ? undefined : await this.copy(archive);
-    if (isSound && !archive.done.damaged) {
-      // While the replica is behind or damaged, the store may hold the only copy of a snapshot, so it only sweeps.
-      const isSafe = copiedUpTo !== undefined && !inReplica.damaged;
-      await this.pruneIfDue(archive, isSafe ? rulesOf : () => ({}), copiedUpTo);
-      // Retention adds log entries of its own, and the replica would seem to be behind.
-      if (copiedUpTo && copiedUpTo < (archive.status?.summary?.entry ?? 0) && !archive.done.damaged)
-        copiedUpTo = (await this.copy(archive)) ?? copiedUpTo;
+    if (this.isEmpty && (await this.reportLostOriginal(archive))) {
+      await this.checkCopy(archive);
+      return;
     }
-    const entry = copiedUpTo ?? before?.entry ?? 0;
-    // While the store's archive is damaged, the replica may hold the only intact copy of a snapshot.
-    const dueMs = await this.keepReplica(options, copiedUpTo !== undefined && !archive.done.damaged);
-    const due = { dueAt: new Date(dueMs).toISOString(), settings: replicaSettingsOf(settings) };
-    await this.recordEnd(archive, { location, entry, isDamaged: inReplica.damaged, ...due });
+    // A copy fails while damage is on record, so a verification that may clear it goes first.
+    if (inReplica.damaged) await this.checkCopy(archive);
+    let copiedUpTo = archive.done.damaged ? undefined : await this.copy(archive);
+    const { copy, isIntact = false } = await this.checkCopy(archive);
+
+    // Unless both are intact and alike, either store may hold the only copy of a snapshot.
+    const mayExpire = isIntact && copiedUpTo !== undefined && !this.isCopyLost;
+    if (isSound && !archive.done.damaged) {
+      await this.pruneIfDue(archive, mayExpire);
+      // Retention adds log entries of its own, and the replica would seem to be behind.
+      if (mayExpire && copiedUpTo! < (archive.status?.summary?.entry ?? 0) && !archive.done.damaged) {
+        copiedUpTo = (await this.copy(archive)) ?? copiedUpTo;
+        await this.attempt("verify-replica", () => copy!.refresh());
+      }
+    }
+    const mayPruneCopy = mayExpire && !archive.done.damaged && !inReplica.damaged;
+    if (mayPruneCopy && copy?.status?.summary) await this.pruneIfDue(copy);
+    await this.recordEnd(archive, {
+      location,
+      entry: copiedUpTo ?? (this.isCopyLost ? 0 : (before?.entry ?? 0)),
+      isDamaged: inReplica.damaged,
+      dueAt: new Date(copy ? this.dueMsOf(copy, mayPruneCopy) : 0).toISOString(),
+      settings: replicaSettingsOf(settings),
+    });
   }
 
   /** Returns whether the archive is intact, as far as is known. */
@@ -129,14 +136,15 @@ export class Upkeep {
       const found = await archive.verify();
       if (typeof found === "object") {
         this.alerts.push(found);
-        await raiseAlert(found, this.context, this.key, archive.options.store);
+        await raiseAlert(found, this.context, this.key, { archiveIn: archive.options.store });
       }
       await archive.refresh();
       return found;
     });
     if (verdict === "partial") this.isPartial = true;
     if (verdict === "empty" && !isReplica) this.isEmpty = true;
-    return verdict === "ok";
+    // An archive with no snapshot yet has no copy, and that is no fault.
+    return verdict === "ok" || (verdict === "empty" && isReplica);
   }
 
   /** Returns the log entry up to which the replica is now complete, or undefined if the copy did not get that far. */
@@ -146,7 +154,11 @@ export class Upkeep {
     const result = await this.attempt("copy", async () => {
       const to = (await this.context.replica())!;
       inReplica.location = to.at(this.key).location;
-      const { status } = await copyArchive(this.key, { ...archive.options, to });
+      const onCopyLost = async (lost: LostCopy): Promise<void> => {
+        this.isCopyLost = true;
+        this.failWith("verify-replica", await raiseLostCopy(lost, to, this.context));
+      };
+      const { status } = await copyArchive(this.key, { ...archive.options, to, onCopyLost });
       const noted = (await archive.refresh()).status?.replica;
       return { status, entry: noted?.location === to.location ? noted.entry : undefined };
     });
@@ -158,16 +170,17 @@ export class Upkeep {
     return result?.status !== "partial" && (result?.entry ?? -1) >= entryBefore ? result?.entry : undefined;
   }
 
-  private async pruneIfDue(
-    archive: KeptArchive,
-    rulesOf: () => Promise<Retention> | Retention,
-    copiedUpTo?: number,
-  ): Promise<void> {
+  /** Applies retention and sweeps. Without `mayExpire`, it only sweeps. */
+  private async pruneIfDue(archive: KeptArchive, mayExpire = true): Promise<void> {
+    const { settings, replica } = this.context;
     const step = archive.isReplica ? "prune-replica" : "prune";
     const isFinished = await this.attempt(step, async () => {
-      const rules = await rulesOf();
-      const isDue = this.plan.prunes || pruneDueMs(archive.status, rules) <= Date.now();
-      return !isDue || archive.prune(rules, copiedUpTo);
+      const retention =
+        mayExpire && !archive.isReplica
+          ? await configuredRetention(this.key, settings, archive.options, replica)
+          : { rules: mayExpire ? settings.replica.retention : {} };
+      const isDue = this.plan.prunes || pruneDueMs(archive.status, retention.rules) <= Date.now();
+      return !isDue || archive.prune(retention);
     });
     if (isFinished === false) this.isPartial = true;
     await this.confirmDamage(archive, step);
@@ -181,24 +194,50 @@ export class Upkeep {
     await this.verify(archive);
   }
 
-  /** Verifies the copy in the replica, and prunes it if it may. Returns when either is due again. */
-  private async keepReplica(options: CommonOptions, mayPrune: boolean): Promise<number> {
-    const { settings, monitor } = this.context;
+  /** Reads the status of the archive's copy, and verifies the copy if that is due. */
+  private async checkCopy({ options }: KeptArchive): Promise<{ copy?: KeptArchive; isIntact?: boolean }> {
+    const { monitor, replica } = this.context;
     const failure = this.failureOf("copy");
     // After any other failure the replica is probably out of reach, and one report of that is enough.
-    if (this.isEmpty || (failure && failure.code !== "damaged")) return 0;
+    if (this.isEmpty || (failure && !hasCode(failure, "damaged", "non-fast-forward"))) return {};
     const copy = await this.attempt("verify-replica", async () => {
-      const store = (await this.context.replica())!;
+      const store = (await replica())!;
       return new KeptArchive(this.key, { ...options, store }, this.inReplica!, true, monitor).refresh();
     });
-    if (!copy) return 0;
-    const { retention } = settings.replica;
-    if ((await this.verifyIfDue(copy)) && mayPrune) await this.pruneIfDue(copy, () => retention);
+    return { copy, isIntact: copy && (await this.verifyIfDue(copy)) };
+  }
+
+  /** Returns when the copy's verification or retention is due again. */
+  private dueMsOf({ status }: KeptArchive, isCurrent: boolean): number {
+    const { verifyEveryMs, replica } = this.context.settings;
     // An archive with no snapshot yet has no copy, and its next log entry makes one due.
     const latestMs = Date.now() + 365 * dayMs;
-    if (!copy.status?.summary && mayPrune) return latestMs;
-    const verifyMs = verificationDueMs(this.key, copy.status, settings.verifyEveryMs);
-    return Math.min(verifyMs, pruneDueMs(copy.status, retention), latestMs);
+    if (!status?.summary && isCurrent) return latestMs;
+    return Math.min(
+      verificationDueMs(this.key, status, verifyEveryMs),
+      pruneDueMs(status, replica.retention),
+      latestMs,
+    );
+  }
+
+  /** For a key that has no archive in the store: raises an alert if it has a copy, and returns whether it has. */
+  private async reportLostOriginal({ options }: KeptArchive): Promise<boolean> {
+    const lost = await this.attempt("verify-replica", async () =>
+      findLostOriginal(this.key, options.store, (await this.context.replica())!),
+    );
+    if (!lost) return false;
+    this.isEmpty = false;
+    this.repository = lost.alert.repository;
+    await raiseAlert(lost.alert, this.context, this.key, { since: lost.since });
+    this.failWith("verify", lost.alert);
+    return true;
+  }
+
+  /** Records the loss of a whole folder. No repair mends that, so it is a failure with the alert's advice. */
+  private failWith(step: UpkeepStep, alert: Alert): void {
+    this.alerts.push(alert);
+    const problem = alert.summary.replace(/^./, (first) => first.toLowerCase()).replace(/\.$/, "");
+    this.failures.push({ step, error: new PackvaultError("damaged", problem, { remedy: alert.advice }) });
   }
 
   private async recordEnd(archive: KeptArchive, replica?: UpkeepRecord["replica"]): Promise<void> {
@@ -216,8 +255,8 @@ export class Upkeep {
   /** Runs a step, unless the time is up. Returns undefined if it did not end, and notes why. */
   private async attempt<T>(step: UpkeepStep, work: () => Promise<T>): Promise<T | undefined> {
     const { startedMs, deadlineMs = Infinity, signal } = this.context;
-    const leftMs = deadlineMs - Date.now();
-    if (this.isPartial || leftMs <= 0) {
+    const hadLittleTime = isPastHalfTime(startedMs, deadlineMs);
+    if (this.isPartial || Date.now() >= deadlineMs) {
       this.isPartial = true;
       return undefined;
     }
@@ -226,8 +265,7 @@ export class Upkeep {
     } catch (thrown) {
       signal?.throwIfAborted();
       const error = toPackvaultError(thrown);
-      // A lack of progress shows that the time limit is too low only if the step had most of the time.
-      const wasLate = error.code === "no-progress" && leftMs < (deadlineMs - startedMs) / 2;
+      const wasLate = error.code === "no-progress" && hadLittleTime;
       if (wasLate || (error.code === "aborted" && Date.now() >= deadlineMs - 1000)) this.isPartial = true;
       else this.failures.push({ step, error });
       return undefined;

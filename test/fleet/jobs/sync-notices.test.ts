@@ -1,5 +1,5 @@
 /** What `sync` and the functions tell the `notify` and `heartbeat` URLs. */
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { handler as archiveFunction } from "../../../functions/archive.ts";
 import { handler as maintainFunction } from "../../../functions/maintain.ts";
@@ -74,6 +74,16 @@ test("a rewrite is sent once, after an outage of the chat, with a snapshot that 
   await restore(url, restored, { store, at: Number(at) });
   fsck(restored);
   expect(refsOf(restored)).toEqual(before);
+});
+
+test("a rewrite with the same number in an archive that was made afresh is sent too", async () => {
+  for (let times = 0; times < 2; times++) {
+    api.commit({ parents: [] });
+    expect((await run()).alerts).toMatchObject([{ kind: "rewrite", snapshot: 2 }]);
+    expect(chat.take()).toHaveLength(1);
+    rmSync(store.at(archiveKey(api.url)).location, { recursive: true });
+    await run();
+  }
 });
 
 test.each([

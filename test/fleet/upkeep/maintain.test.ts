@@ -1,10 +1,12 @@
 import { existsSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { compact } from "../../../lib/archive/compact.ts";
 import { addHolder } from "../../../lib/archive/log/names.ts";
 import { recordFailure } from "../../../lib/archive/log/status-file.ts";
 import { PackvaultError } from "../../../lib/base/errors.ts";
 import { loadSettings } from "../../../lib/fleet/config/settings.ts";
 import { maintain } from "../../../lib/fleet/jobs/maintain.ts";
+import { eachArchive } from "../../../lib/fleet/upkeep/each-archive.ts";
 import { verifyAll } from "../../../lib/fleet/upkeep/verify-all.ts";
 import { openStore } from "../../../lib/store/open.ts";
 import { watched } from "../../archive/support/watched-store.ts";
@@ -77,6 +79,8 @@ test("damage in the store and in the replica at once: both alert, and nothing is
   for (const each of [a, b]) await each.push();
   const orphan = a.orphan(-5 * dayMs);
   const mends = [a.corrupt(), b.corrupt(replica)];
+  // The original then has no pack to mend the copy with.
+  await compact(b.url, { store });
   travel(7 * dayMs);
   const { alerts, archives } = await run({ PACKVAULT_REPLICA: replica.location }, { jobs: 1 });
   expect(archives.map(({ status }) => status)).toEqual(["damaged", "damaged", "ok"]);
@@ -163,5 +167,20 @@ test("verify --all with a time limit comes to an end, and then starts afresh", a
     ["partial", 1],
     ["ok", 2],
     ["ok", 0],
+  ]);
+});
+
+test("a lack of progress is a failure only for an archive that had most of the time", async () => {
+  const { failed, skipped } = await eachArchive(
+    undefined,
+    { store, jobs: 1, deadlineMs: Date.now() + hourMs },
+    () => {
+      travel(0.55 * hourMs);
+      throw new PackvaultError("no-progress", "injected");
+    },
+  );
+  expect([failed, skipped].map((list) => list.map(({ repository }) => repository))).toEqual([
+    [a.url],
+    [b.url, c.url],
   ]);
 });

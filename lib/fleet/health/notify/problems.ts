@@ -40,11 +40,8 @@ const maxNamedSingly = 20;
 export function damageIn(archives: { key: string; status?: ArchiveStatus }[], store: Store): Damage[] {
   return archives.flatMap(({ key, status }) => {
     const since = damagedSince(status);
-    if (!status || since === undefined) return [];
-    const repository = status.repository || key;
-    // Another repository may have the name of one that has gone.
-    const archive = status.repository && !status.summary?.profile?.gone ? repository : store.at(key).location;
-    const alert = damageAlert({ repository, problems: [], brokenSnapshots: [] }, store.location, archive);
+    if (since === undefined) return [];
+    const alert = damageAlert({ repository: "", problems: [], brokenSnapshots: [] }, store, { key, status });
     return {
       subject: key,
       since,
