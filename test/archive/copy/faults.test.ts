@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { cpSync, existsSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { compact } from "../../../lib/archive/compact.ts";
+import { forget } from "../../../lib/archive/forget.ts";
 import { entryKey, lfsKey } from "../../../lib/archive/log/keys.ts";
 import { prune } from "../../../lib/archive/prune.ts";
 import { repair } from "../../../lib/archive/repair.ts";
@@ -219,4 +220,18 @@ test.each([1, 2, 3])("refuses an original that began again, and has %i snapshots
   await setup.advanceBy(snapshots);
   await expect(copy.update()).rejects.toThrow("was copied from another log");
   await copy.expectRestores(last.shown);
+});
+
+test("a copy that was forgotten gets its packs and LFS objects again, and a sweep leaves them", async () => {
+  const { setup, copy } = await start();
+  const video = setup.server.lfs.add("a video");
+  const last = await setup.advance({ files: { "a.mp4": video.text } });
+  await copy.update();
+  await forget(copy.url, copy.options);
+  await copy.update();
+  await sweep(copy.url, { ...copy.options, graceMs: 0 });
+  await copy.update();
+  await copy.expectRestores(last.shown);
+  await copy.expectVerifies();
+  expect(existsSync(join(copy.dir, lfsKey(video.oid)))).toBe(true);
 });
