@@ -1,7 +1,6 @@
 /** The wording that `prune`, `purge` and `forget` share. */
 import type { PruneResult, SweepResult } from "../archive/open/results.ts";
 import { count, formatBytes, printable, shellQuoted } from "../base/text.ts";
-import type { Store } from "../store/store.ts";
 import type { CommandContext } from "./command.ts";
 import { formatRanges } from "./format.ts";
 
@@ -45,11 +44,10 @@ export function warnOfLocked({ locked }: SweepResult, { progress }: CommandConte
 /** Says that the replica keeps its own copy, and gives the command, whose arguments are `args`, that removes it there. */
 export function describeReplicaCopy(
   location: string | undefined,
-  store: Store,
   args: string[],
   { copiesFirst = false } = {},
 ): string[] {
-  if (!location || location.replace(/\/+$/, "") === store.location) return [];
+  if (!location) return [];
   const command = ["packvault", ...args, "--store", location].map(shellQuoted).join(" ");
   const first = copiesFirst ? "Once upkeep or packvault copy has brought it up to date, run" : "Run";
   return [`The replica keeps what was copied to it. ${first} this with its credentials:`, `  ${command}`];

@@ -38,6 +38,12 @@ export async function setUp(context: CommandContext, sources?: string[]): Promis
   return { settings, options: { ...accessOf(context), store, limits, maxScratchBytes } };
 }
 
+/** Returns the replica's location, unless none is set or the command runs on the replica itself. */
+export async function otherReplica(settings: Settings, store: Store): Promise<string | undefined> {
+  const { isReplica } = await import("../fleet/credentials/replica.ts");
+  return (await isReplica(store, settings)) ? undefined : settings.replica.location;
+}
+
 /** Runs an operation on the archive that the command's first argument names. */
 export async function withArchive<T>(
   context: CommandContext,

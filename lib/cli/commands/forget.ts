@@ -35,7 +35,7 @@ export const forgetCommand: Subcommand<ForgetFlags> = {
 
   async run(context) {
     const { yes, force, grace, dryRun } = context.flags;
-    const [{ forget }, { planForget }, { withArchive }] = await Promise.all([
+    const [{ forget }, { planForget }, { otherReplica, withArchive }] = await Promise.all([
       import("../../archive/forget.ts"),
       import("../../fleet/upkeep/forget.ts"),
       import("../setup.ts"),
@@ -51,12 +51,13 @@ export const forgetCommand: Subcommand<ForgetFlags> = {
           results[nth] = await forget({ key }, { ...options, latest: found.latest });
       }
       for (const { swept } of results) warnOfLocked(swept, context);
+      const replica = await otherReplica(settings, common.store);
       const [own, wiki] = results;
       return {
         result: { ...own, wiki },
         describe: () => [
           ...results.flatMap(describeForgetting),
-          ...describeReplicaCopy(settings.replica.location, common.store, ["forget", own!.repository]),
+          ...describeReplicaCopy(replica, ["forget", own!.repository]),
         ],
       };
     });

@@ -101,12 +101,15 @@ async function purgeAsAsked(context: CommandContext<PurgeFlags>): Promise<
   }
 > {
   const { args, flags, progress } = context;
-  const [{ parseObjectId, purge }, { eachArchive }, { locate, locateAll, setUp, suggestIfNotFound }] =
-    await Promise.all([
-      import("../../archive/purge.ts"),
-      import("../../fleet/upkeep/each-archive.ts"),
-      import("../setup.ts"),
-    ]);
+  const [
+    { parseObjectId, purge },
+    { eachArchive },
+    { locate, locateAll, otherReplica, setUp, suggestIfNotFound },
+  ] = await Promise.all([
+    import("../../archive/purge.ts"),
+    import("../../fleet/upkeep/each-archive.ts"),
+    import("../setup.ts"),
+  ]);
   const id = parseObjectId(args.at(-1)!);
   const [named] = args.slice(0, -1);
   const { settings, options: common } = await setUp(context);
@@ -131,12 +134,13 @@ async function purgeAsAsked(context: CommandContext<PurgeFlags>): Promise<
   const scope = flags.all
     ? ["--all", ...(named?.includes("://") ? [named] : [])]
     : [outcome.results[0]!.repository];
-  const replica = settings.replica.location ?? outcome.results.find((each) => each.replica)?.replica;
+  const replica =
+    (await otherReplica(settings, common.store)) ?? outcome.results.find((each) => each.replica)?.replica;
   return {
     ...outcome,
     id,
     replica,
-    ofReplica: describeReplicaCopy(replica, common.store, ["purge", ...scope, id], { copiesFirst: true }),
+    ofReplica: describeReplicaCopy(replica, ["purge", ...scope, id], { copiesFirst: true }),
   };
 }
 
