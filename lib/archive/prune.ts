@@ -55,7 +55,7 @@ class Prune {
   private readonly dropped: DroppedCounts = { ...noneDropped };
   /** What earlier prunes noted in the status, and what this one changes there. */
   private noted: Notes = {};
-  private notes: Notes | undefined;
+  private notes: Notes = {};
   private swept = emptySweep();
 
   constructor(
@@ -108,8 +108,7 @@ class Prune {
     await this.expire(mayRewrite);
     if (!this.isDryRun) await deleteUnfinishedFiles(this.archive);
     await this.sweep();
-    if (this.noted.awaitsSweep || this.notes?.awaitsSweep)
-      this.notes = { ...this.notes, awaitsSweep: undefined };
+    this.notes.awaitsSweep = undefined;
     await this.publish();
   }
 
@@ -158,13 +157,15 @@ class Prune {
     return !holds || !isRecent || storedBytes(packs) <= largeArchiveBytes;
   }
 
-  /** Publishes what has been committed, and updates the status. */
+  /** Publishes what has been committed, and updates the status. A prune that changed nothing writes nothing. */
   private async publish(): Promise<void> {
-    const { archive, notes } = this;
+    const { archive, noted, notes } = this;
     const hasCommitted = archive.state.entry !== this.entryBefore;
-    if (this.isDryRun || !(hasCommitted || notes)) return;
+    const { awaitsReclaim, awaitsSweep } = { ...noted, ...notes };
+    const hasNews = awaitsReclaim !== noted.awaitsReclaim || awaitsSweep !== noted.awaitsSweep;
+    if (this.isDryRun || !(hasCommitted || hasNews)) return;
     if (hasCommitted) await archive.publish();
-    await saveStatus(archive, undefined, () => ({ ...notes }));
+    await saveStatus(archive, undefined, () => notes);
   }
 
   /** Warns of LFS files that the log has no record of. Nothing deletes them, which matters to a user purging data. */
