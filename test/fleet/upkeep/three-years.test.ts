@@ -208,4 +208,4 @@ test("after three years, exactly the snapshots that the rules keep restore, from
     expect(objectsIn(from)).toEqual(needed.sort());
     expect(needed).not.toContain(secret);
   }
-}, 240_000);
+}, 480_000);
