@@ -58,7 +58,7 @@ export async function maintain(settings: Settings, options: MaintainOptions): Pr
   const { limits, maxScratchBytes } = settings;
   const listed = new Map<string, ListedArchive>();
   const onListed = (archive: ListedArchive): unknown => listed.set(store.at(archive.key).location, archive);
-  const { skipped } = await eachArchive(
+  const { skipped, failed } = await eachArchive(
     undefined,
     { limits, maxScratchBytes, ...given, alsoKeys: await copiedKeys(context), rank, onListed },
     visit,
@@ -68,6 +68,9 @@ export async function maintain(settings: Settings, options: MaintainOptions): Pr
     skipped.map(({ location }) => [location, unreached(location, listed.get(location)!, settings)]),
   );
   for (const { outcome } of upkeeps.values()) outcomes.set(outcome.location, outcome);
+  // A step's failure is in its archive's outcome. Any other error would be left out, and pass for success.
+  const unnoted = failed.find(({ location }) => !outcomes.get(location)?.errors.length);
+  if (unnoted) throw new PackvaultError(unnoted.error.code, unnoted.error.message);
   const archives = [...outcomes.values()].sort((a, b) => (a.location < b.location ? -1 : 1));
   const counts = {
     ...countsOf(archives),

@@ -184,3 +184,12 @@ test("a lack of progress is a failure only for an archive that had most of the t
     [b.url, c.url],
   ]);
 });
+
+test("an error outside the steps fails the run, after the other archives have had their turn", async () => {
+  const seen = [];
+  const onOutcome = ({ repository }) => {
+    if (seen.push(repository) === 1) throw new Error("unforeseen");
+  };
+  await expect(run({}, { onOutcome })).rejects.toThrow("unforeseen");
+  expect(seen).toHaveLength(3);
+});
