@@ -1,5 +1,6 @@
 /** The `forget` operation: expires every snapshot of an archive and retires all its data. The log stays. */
 import { PackvaultError } from "../base/errors.ts";
+import { lastSnapshotEntry } from "./log/copied.ts";
 import { isForgotten } from "./log/expiry.ts";
 import type { Change } from "./log/format.ts";
 import type { ArchiveName } from "./log/location.ts";
@@ -45,8 +46,8 @@ export function forget(name: ArchiveName, options: ForgetOptions): Promise<Forge
   });
 }
 
-function latestOf({ interim, snapshot }: State): number | null {
-  return (interim ?? snapshot)?.number ?? null;
+function latestOf(state: State): number | null {
+  return lastSnapshotEntry(state) || null;
 }
 
 function cameBack(): PackvaultError {

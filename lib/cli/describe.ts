@@ -139,3 +139,8 @@ export function describeFailedArchives(
       `${paint("red", "failed")} ${printable(repository)}: ${printable(error.message)}`,
   );
 }
+
+/** Returns the line for a run that its time limit ended. `detail` follows "time limit" as it is. */
+export function describeStop(paint: Paint, detail = ""): string {
+  return `${paint("yellow", "Stopped")} at the time limit${detail}. Run it again to carry on.`;
+}

@@ -143,6 +143,11 @@ export function damagedSince(status: ArchiveStatus | undefined): string | undefi
     : undefined;
 }
 
+/** Returns the last log entry that the copy in the store at `location` is noted to have, or 0. */
+export function notedCopyEntry(status: ArchiveStatus | undefined, location: string): number {
+  return status?.replica?.location === location ? status.replica.entry : 0;
+}
+
 /** Given the stored status, returns the fields to change. It is called again after a lost race. */
 export type StatusPatch = (status: ArchiveStatus) => Partial<ArchiveStatus>;
 

@@ -1,5 +1,6 @@
 /** Writes new packs with some of the objects of one stored pack, within the limit on scratch space. */
 import { join } from "node:path";
+import { inGroups } from "../../base/groups.ts";
 import type { Oid } from "../../git/object-id.ts";
 import { floorIndex } from "../../pack/format/bytes.ts";
 import { unreadable } from "../../pack/graph/pack-links.ts";
@@ -85,16 +86,6 @@ async function localCopyOf(archive: OpenArchive, pack: GraphPack, dir: string): 
 function split(pack: GraphPack, positions: readonly number[], maxBytes: number): (readonly number[])[] {
   if (pack.bytes <= maxBytes) return [positions];
   const { index } = pack.links;
-  const sizeAt = entrySizesOf(pack);
-  const parts: number[][] = [];
-  let freeBytes = -1;
-  for (const position of positions.toSorted((a, b) => index.offsetAt(a) - index.offsetAt(b))) {
-    if (sizeAt(position) > freeBytes) {
-      parts.push([]);
-      freeBytes = maxBytes;
-    }
-    parts.at(-1)!.push(position);
-    freeBytes -= sizeAt(position);
-  }
-  return parts;
+  const inPackOrder = positions.toSorted((a, b) => index.offsetAt(a) - index.offsetAt(b));
+  return inGroups(inPackOrder, entrySizesOf(pack), maxBytes);
 }

@@ -21,6 +21,7 @@ export const noneDropped: DroppedCounts = { droppedObjects: 0, droppedLfsObjects
 
 /** With `worthwhile`, a pack of this size is rewritten only if that drops this share of it. */
 const [largePackBytes, minDroppedShare] = [64 * MiB, 0.05];
+/** Once all packs have been read, saving their links counts as progress only for this share of the archive. */
 const minSavedShare = 0.05;
 
 export interface ExpireOptions {

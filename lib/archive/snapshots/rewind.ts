@@ -1,5 +1,6 @@
 /** Undoes the log entry by entry, from the latest backwards, to give the view after each entry. */
 import type { RefName } from "../../git/ref-name.ts";
+import { lastSnapshotEntry } from "../log/copied.ts";
 import { ignoreDamage } from "../log/document.ts";
 import { stateAt } from "../log/log.ts";
 import { loggedView, rewind, type State } from "../log/state.ts";
@@ -77,7 +78,7 @@ async function* rewindFrom(
   if (top === state && guesses.has(state.entry + 1)) current = await viewBefore(state.entry + 1, start);
   // If the latest snapshot is whole, a lost entry after it was not a snapshot. It changed no ref, unless a repair
   // moved refs there.
-  const latest = (state.interim ?? state.snapshot)?.number ?? 0;
+  const latest = lastSnapshotEntry(state);
   let areRefsLatest =
     top === state &&
     !state.lost.snapshots.some((number) => number >= latest) &&

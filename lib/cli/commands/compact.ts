@@ -3,6 +3,7 @@ import type { CompactResult } from "../../archive/open/results.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
 import { archivedRepository, timeLimitOption } from "../arguments.ts";
 import type { Subcommand } from "../command.ts";
+import { describeStop } from "../describe.ts";
 import type { Paint } from "../terminal.ts";
 
 export const compactCommand: Subcommand<{ timeLimit?: number }> = {
@@ -40,6 +41,6 @@ function describeCompaction(result: CompactResult, paint: Paint): string {
   return {
     compacted: `${paint("green", "Compacted")} ${repository} from ${before} to ${after}.`,
     unchanged: `${paint("green", "Nothing to compact:")} ${repository} has ${before}.`,
-    partial: `${paint("yellow", "Stopped")} at the time limit with ${after}. Run it again to carry on.`,
+    partial: describeStop(paint, ` with ${after}`),
   }[result.status];
 }

@@ -4,6 +4,7 @@ import { count, formatBytes, printable } from "../../base/text.ts";
 import type { CopyAllResult } from "../../fleet/upkeep/copy-all.ts";
 import { positiveInteger, timeLimitOption } from "../arguments.ts";
 import type { Subcommand } from "../command.ts";
+import { describeStop } from "../describe.ts";
 import { formatNumber } from "../format.ts";
 import type { Paint } from "../terminal.ts";
 import { usageError } from "../usage-errors.ts";
@@ -118,6 +119,6 @@ function describeCopy(
         `${paint("red", "failed")} ${printable(repository)}: ${printable(error.message, 4000)}`,
     ),
     `${all}: ${tally.join(", ") || "no change"}. Sent ${formatBytes(sent.bytes)} to ${printable(destination)}`,
-    ...(unfinished > 0 ? [`${paint("yellow", "Stopped")} at the time limit. Run it again to carry on.`] : []),
+    ...(unfinished > 0 ? [describeStop(paint)] : []),
   ];
 }

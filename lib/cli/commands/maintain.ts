@@ -3,6 +3,7 @@ import { count, formatBytes, printable, shellQuoted } from "../../base/text.ts";
 import type { MaintainResult, UpkeepOutcome, UpkeepStep } from "../../fleet/messages/upkeep.ts";
 import { positiveInteger, timeLimitOption } from "../arguments.ts";
 import type { Subcommand } from "../command.ts";
+import { describeStop } from "../describe.ts";
 import { formatNumber } from "../format.ts";
 import type { Paint } from "../terminal.ts";
 
@@ -96,9 +97,7 @@ function describeMaintain({ counts, archives }: MaintainResult, paint: Paint): s
   return [
     ...archives.flatMap((outcome) => describeProblems(outcome, paint)),
     `${count(archives.length, "archive")}: ${tally.join(", ") || "no change"}.`,
-    ...(counts.partial > 0
-      ? [`${paint("yellow", "Stopped")} at the time limit, ${unfinished}. Run it again to carry on.`]
-      : []),
+    ...(counts.partial > 0 ? [describeStop(paint, `, ${unfinished}`)] : []),
   ];
 }
 

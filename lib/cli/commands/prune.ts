@@ -12,8 +12,7 @@ import {
 } from "../arguments.ts";
 import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
 import { describeDropped, describeExpired, describeSweep, warnOfLocked } from "../describe-deletion.ts";
-import { describeFailedArchives } from "../describe.ts";
-import type { Paint } from "../terminal.ts";
+import { describeFailedArchives, describeStop } from "../describe.ts";
 import { usageError } from "../usage-errors.ts";
 
 interface PruneFlags extends Omit<Retention, "keepWithinMs"> {
@@ -77,7 +76,7 @@ async function pruneOne(context: CommandContext<PruneFlags>): Promise<CommandOut
   warnOfLocked(result.swept, context);
   return {
     result,
-    describe: (paint) => [...describePrune(result), ...(result.partial ? [stopped(paint)] : [])],
+    describe: (paint) => [...describePrune(result), ...(result.partial ? [describeStop(paint)] : [])],
     partial: result.partial,
   };
 }
@@ -112,7 +111,7 @@ async function pruneEvery(context: CommandContext<PruneFlags>): Promise<CommandO
       ]),
       ...describeFailedArchives(failed, paint),
       `${context.flags.dryRun ? "Would change" : "Changed"} ${changed.length} of ${total}.`,
-      ...(status === "partial" ? [stopped(paint)] : []),
+      ...(status === "partial" ? [describeStop(paint)] : []),
     ],
     failure: status === "failed" ? `${count(failed.length, "archive")} could not be pruned` : undefined,
     partial: status === "partial",
@@ -140,8 +139,4 @@ function describePrune(result: PruneResult): string[] {
     ...describeDropped(result),
     ...describeSweep(result.swept, dryRun),
   ];
-}
-
-function stopped(paint: Paint): string {
-  return `${paint("yellow", "Stopped")} at the time limit. Run it again to carry on.`;
 }

@@ -3,7 +3,7 @@ import { count, formatBytes, printable } from "../../base/text.ts";
 import type { SyncOutcome, SyncResult } from "../../fleet/messages/results.ts";
 import { namedSources, positiveInteger, timeLimitOption } from "../arguments.ts";
 import type { Subcommand } from "../command.ts";
-import { describeSources } from "../describe.ts";
+import { describeSources, describeStop } from "../describe.ts";
 import { formatNumber } from "../format.ts";
 import type { Paint } from "../terminal.ts";
 
@@ -83,8 +83,6 @@ function describeSync({ status, sources, counts, repositories, alerts }: SyncRes
       ...advice.split("\n").map((line) => `  ${line}`),
     ]),
     `${count(repositories.length, "repository", "repositories")}${tally.length > 0 ? ": " : ""}${tally.join(", ")}.`,
-    ...(status === "partial"
-      ? [`${paint("yellow", "Stopped")} at the time limit. Run it again to carry on.`]
-      : []),
+    ...(status === "partial" ? [describeStop(paint)] : []),
   ];
 }

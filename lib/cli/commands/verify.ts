@@ -8,8 +8,9 @@ import {
   describeFailedArchives,
   describeGaps,
   describeProblems,
-  describeSubmodules,
   describeSnapshotNumbers,
+  describeStop,
+  describeSubmodules,
 } from "../describe.ts";
 import type { Paint } from "../terminal.ts";
 import { usageError } from "../usage-errors.ts";
@@ -112,11 +113,7 @@ function describeEvery(result: VerifyAllResult, quick: boolean, paint: Paint): s
     ...having("damaged").flatMap((each) => describeVerification(each, paint)),
     ...describeFailedArchives(failed, paint),
     `Verified ${having("ok").length + verifiedEarlier} of ${count(all, "archive")}${notes.join("")}.`,
-    ...(left > 0
-      ? [
-          `${paint("yellow", "Stopped")} at the time limit, with ${count(left, "archive")} to go. Run it again to carry on.`,
-        ]
-      : []),
+    ...(left > 0 ? [describeStop(paint, `, with ${count(left, "archive")} to go`)] : []),
   ];
 }
 
@@ -131,7 +128,7 @@ function describeVerification(result: VerifyResult, paint: Paint): string[] {
   const repository = printable(result.repository || result.location);
   const headlines = {
     ok: `${paint("green", "Verified")} ${repository}${result.quick ? " (presence and sizes)" : ""}: ${checked}.`,
-    partial: `${paint("yellow", "Stopped")} at the time limit with no damage found. Run it again to carry on.`,
+    partial: describeStop(paint, " with no damage found"),
     damaged: `${paint("red", "Damaged:")} ${repository} has ${count(result.problems.length, "problem")}.`,
   };
   return [

@@ -1,4 +1,5 @@
 /** Reads the pushes in a Gitea repository's activity feed, which is made for display and has no fields for ids. */
+import { jsonOrUndefined } from "../../base/json.ts";
 import { secondMs } from "../../base/quantities.ts";
 import type { Push } from "../../git/push.ts";
 import type { ApiPage } from "./forge.ts";
@@ -64,9 +65,5 @@ function isCreation({ json }: HistoryItem): boolean {
 }
 
 function contentOf({ json }: HistoryItem): unknown {
-  try {
-    return JSON.parse(textAt(json, "content") ?? "");
-  } catch {
-    return undefined;
-  }
+  return jsonOrUndefined(textAt(json, "content"));
 }

@@ -4,6 +4,7 @@
  */
 import * as v from "valibot";
 import { inGroups } from "../../base/groups.ts";
+import { jsonOrUndefined } from "../../base/json.ts";
 import { count } from "../../base/text.ts";
 import type { Store } from "../../store/store.ts";
 import { scheduleFileSchema, type SeenProblem, seenProblemSchema } from "../messages/stored.ts";
@@ -57,14 +58,8 @@ export async function sendNotices(
 }
 
 function parseSeenProblems(data: Buffer | undefined): SeenProblem[] {
-  try {
-    const json: unknown = JSON.parse(`${data}`);
-    return v.is(scheduleFileSchema, json)
-      ? json.problems.filter((item) => v.is(seenProblemSchema, item))
-      : [];
-  } catch {
-    return [];
-  }
+  const json = jsonOrUndefined(data);
+  return v.is(scheduleFileSchema, json) ? json.problems.filter((item) => v.is(seenProblemSchema, item)) : [];
 }
 
 function noticeText(lines: { problem: FleetProblem }[], alreadySent: number): string {

@@ -2,7 +2,7 @@
 import { compareWithCopy, type CopyLag, lagAfter } from "../../archive/copy-lag.ts";
 import { assertApart } from "../../archive/copy/lineage.ts";
 import { listArchives } from "../../archive/log/location.ts";
-import type { ArchiveStatus } from "../../archive/log/status-file.ts";
+import { type ArchiveStatus, notedCopyEntry } from "../../archive/log/status-file.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
@@ -94,7 +94,7 @@ export class ReplicaCheck {
   /** Asks the replica, unless it cannot be read, or the check is not live and the store notes a complete copy. */
   private async lagOf(key: string, status: ArchiveStatus): Promise<CopyLag | undefined> {
     const { store, replica, location, options } = this;
-    const noted = status.replica?.location === location ? status.replica.entry : 0;
+    const noted = notedCopyEntry(status, location);
     const last = status.summary!.entry ?? status.summary!.snapshot!;
     const isTrusted = !options.live && noted >= last && !upkeepRecordOf(status).replica?.isDamaged;
     return replica && !isTrusted

@@ -3,7 +3,8 @@ import { recordFailure } from "../../archive/log/status-file.ts";
 import { messageOf, PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import { count } from "../../base/text.ts";
 import type { Queue } from "../aws/queue.ts";
-import type { Job } from "../messages/job.ts";
+import type { Settings } from "../config/settings.ts";
+import type { Job, UpkeepJob } from "../messages/job.ts";
 import { type JobContext, urlOf } from "./run-job.ts";
 
 export class FollowUps {
@@ -15,7 +16,7 @@ export class FollowUps {
     const repository = urlOf(job);
     const hop = (job.hop ?? 0) + 1;
     if (hop < settings.maxHops) {
-      await send(settings.queueUrl, { ...job, repository, hop });
+      await sendFollowUp(loadQueue(settings.queueUrl), { ...job, repository, hop });
       return monitor.measure({ Continuations: 1 });
     }
     const error = new PackvaultError(
@@ -33,14 +34,14 @@ export class FollowUps {
   /** Replaces a job's messages with new ones. Retrying the old ones would count toward their limit of tries. */
   async queueAgain(job: Job): Promise<void> {
     const { settings, monitor } = this.context;
-    await send(settings.queueUrl, job);
+    await sendFollowUp(loadQueue(settings.queueUrl), job);
     monitor.log("info", "queued again for lack of time", { repository: urlOf(job) });
   }
 
   /** Queues a job of the push queue again, as a long job. */
   async queueAsLong(job: Job): Promise<void> {
     const { settings, monitor } = this.context;
-    await send(settings.queueUrl, { ...job, long: true });
+    await sendFollowUp(loadQueue(settings.queueUrl), { ...job, long: true });
     monitor.measure({ Continuations: 1 });
     monitor.log("info", "queued again as a long job", { repository: urlOf(job) });
   }
@@ -48,7 +49,7 @@ export class FollowUps {
   /** Passes a job of the push queue to the bulk queue. */
   async handOver(job: Job, reason: string): Promise<void> {
     const { settings, monitor } = this.context;
-    await send(settings.bulkQueueUrl, { ...job, long: undefined });
+    await sendFollowUp(loadQueue(settings.bulkQueueUrl), { ...job, long: undefined });
     monitor.measure({ Continuations: 1 });
     monitor.log("info", "handed to the bulk queue", { repository: urlOf(job), reason });
   }
@@ -59,9 +60,11 @@ export class FollowUps {
    */
   async queueCompaction(job: Job): Promise<void> {
     const { settings, monitor } = this.context;
-    await send(settings.bulkQueueUrl, { repository: job.repository, hop: 1 }, "compaction").catch(
-      (error: unknown) => monitor.log("warn", messageOf(error), { repository: urlOf(job) }),
-    );
+    await sendFollowUp(
+      loadQueue(settings.bulkQueueUrl),
+      { repository: job.repository, hop: 1 },
+      "compaction",
+    ).catch((error: unknown) => monitor.log("warn", messageOf(error), { repository: urlOf(job) }));
   }
 }
 
@@ -70,10 +73,18 @@ export async function loadQueue(url: string | undefined, variable?: string): Pro
   return (await import("../aws/queue.ts")).openQueue(url, variable);
 }
 
+export function loadUpkeepQueue({ upkeepQueueUrl }: Settings): Promise<Queue> {
+  return loadQueue(upkeepQueueUrl, "PACKVAULT_UPKEEP_QUEUE_URL");
+}
+
 /** Queues a job. Any failure is made retryable, so that the message being handled stays in its queue. */
-async function send(url: string | undefined, job: Job, onceId?: string): Promise<void> {
+export async function sendFollowUp(
+  queue: Promise<Queue>,
+  job: Job | UpkeepJob,
+  onceId?: string,
+): Promise<void> {
   try {
-    await (await loadQueue(url)).send(job, onceId);
+    await (await queue).send(job, onceId);
   } catch (thrown) {
     const { code, message } = toPackvaultError(thrown);
     throw new PackvaultError(code, message, { retryable: true });

@@ -10,14 +10,14 @@ import { oldestVerificationSeconds, replicaLag } from "../upkeep/delays.ts";
 import { isUpkeepDue, pastMs, verificationDueMs } from "../upkeep/due.ts";
 import type { ListedArchive } from "../upkeep/each-archive.ts";
 import { readMaintainFile, writeMaintainFile } from "../upkeep/maintain-file.ts";
-import { loadQueue } from "./follow-ups.ts";
+import { loadUpkeepQueue } from "./follow-ups.ts";
 
 /** A job that has not ended after this long, though the queue has no backlog, was lost or is a dead letter. */
 const lostAfterMs = dayMs;
 
 export async function queueUpkeep(context: UpkeepContext): Promise<TimerResult> {
   const { settings, store, monitor } = context;
-  const queue = await loadQueue(settings.upkeepQueueUrl, "PACKVAULT_UPKEEP_QUEUE_URL");
+  const queue = await loadUpkeepQueue(settings);
   const archives = await archivesToKeep(context);
   // If the queue's length is unknown, a job may be queued twice, which is better than never.
   const hasBacklog = (): Promise<boolean> =>

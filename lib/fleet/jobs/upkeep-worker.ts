@@ -10,10 +10,8 @@ import { parseUpkeepJob, type UpkeepJob } from "../messages/job.ts";
 import type { UpkeepContext } from "../upkeep/context.ts";
 import { Upkeep, type UpkeepPlan } from "../upkeep/upkeep.ts";
 import { receiveCountOf } from "./batch.ts";
-import { loadQueue } from "./follow-ups.ts";
-import { isWorthRetrying, maxReceives, retryDelayMs } from "./retries.ts";
-
-const queueVariable = "PACKVAULT_UPKEEP_QUEUE_URL";
+import { loadUpkeepQueue, sendFollowUp } from "./follow-ups.ts";
+import { isWorthRetrying, maxReceives, planRetry } from "./retries.ts";
 
 /** Runs the messages in turn, and returns those that SQS must deliver again. The template sends one at a time. */
 export async function runUpkeepJobs(records: SQSRecord[], context: UpkeepContext): Promise<SQSRecord[]> {
@@ -75,13 +73,7 @@ async function runJob({ archive: key, hop = 0 }: UpkeepJob, context: UpkeepConte
       },
     );
   }
-  try {
-    await (await loadQueue(settings.upkeepQueueUrl, queueVariable)).send({ archive: key, hop: hop + 1 });
-  } catch (thrown) {
-    // Retryable, so that the message being handled stays in the queue.
-    const { code, message } = toPackvaultError(thrown);
-    throw new PackvaultError(code, message, { retryable: true });
-  }
+  await sendFollowUp(loadUpkeepQueue(settings), { archive: key, hop: hop + 1 });
   monitor.measure({ Continuations: 1 });
 }
 
@@ -99,13 +91,9 @@ async function retries(
     logError(monitor, error, fields);
   }
   if (!isWorthRetrying(error)) return false;
-  const delayMs = retryDelayMs(error, receives);
-  if (receives < maxReceives) {
-    monitor.measure({ Retries: 1 });
-    monitor.log("warn", `will retry: ${error.message}`, { ...fields, code: error.code, delayMs });
-  }
+  const delayMs = planRetry(error, receives, monitor, fields);
   // A failure is only logged, since the queue's visibility timeout has the same effect, later.
-  await loadQueue(settings.upkeepQueueUrl, queueVariable)
+  await loadUpkeepQueue(settings)
     .then((queue) => queue.delay(record.receiptHandle, delayMs))
     .catch((thrown: unknown) => monitor.log("warn", messageOf(thrown), fields));
   return true;

@@ -11,7 +11,7 @@ import type { Job } from "../messages/job.ts";
 import { firstSentMs, groupsOf, type MergedJob, readBatch, receiveCountOf } from "./batch.ts";
 import { briefLimits, longLimits, maxBriefTries, type NextRun, nextRunOf } from "./brief.ts";
 import { FollowUps, loadQueue } from "./follow-ups.ts";
-import { isWorthRetrying, maxReceives, retryDelayMs } from "./retries.ts";
+import { isWorthRetrying, maxReceives, planRetry } from "./retries.ts";
 import { type JobContext, raiseAlerts, runJob, urlOf } from "./run-job.ts";
 import type { RunOutcome } from "./run-target.ts";
 
@@ -159,12 +159,7 @@ export class Worker {
     // The last try counts as a failure, because the DeadLetters alarm does not fire again for a second dead letter.
     if (!error.retryable || receives >= maxReceives) this.reportFailure(error, fields);
     if (!isWorthKeeping(job, error)) return { status: "done" };
-    const delayMs = retryDelayMs(error, receives);
-    if (receives < maxReceives) {
-      monitor.measure({ Retries: 1 });
-      monitor.log("warn", `will retry: ${error.message}`, { ...fields, code: error.code, delayMs });
-    }
-    return { status: "retry", delayMs };
+    return { status: "retry", delayMs: planRetry(error, receives, monitor, fields) };
   }
 
   /**

@@ -2,6 +2,7 @@
 import { isArchiveKey } from "../../archive/log/location.ts";
 import { checkedProfile, type IdentifiedProfile } from "../../archive/log/profile.ts";
 import { PackvaultError } from "../../base/errors.ts";
+import { jsonOrUndefined } from "../../base/json.ts";
 import { checkedPush, type Push } from "../../git/push.ts";
 import { parseRepository } from "../../remote/repository.ts";
 
@@ -77,26 +78,17 @@ function readSighting(json: unknown, url: string): Pick<Job, "sighting"> {
 
 /** Like `readJob`, for the text of a queue message. */
 export function parseJob(body: string): Job {
-  return readJob(parseOrUndefined(body));
+  return readJob(jsonOrUndefined(body));
 }
 
 export function parseUpkeepJob(body: string): UpkeepJob {
-  const { archive, hop } = (parseOrUndefined(body) ?? {}) as Record<string, unknown>;
+  const { archive, hop } = (jsonOrUndefined(body) ?? {}) as Record<string, unknown>;
   if (typeof archive !== "string" || !isArchiveKey(archive)) {
     throw new PackvaultError("usage", "the job names no archive", {
       remedy: 'Send {"archive": "<host>/<owner>/<name>.git"}.',
     });
   }
   return { archive, ...(typeof hop === "number" && hop > 0 && { hop }) };
-}
-
-/** The parser's error would quote the body, so the caller is left to throw its own. */
-function parseOrUndefined(body: string): unknown {
-  try {
-    return JSON.parse(body);
-  } catch {
-    return undefined;
-  }
 }
 
 /** Returns the text of a job's message. */

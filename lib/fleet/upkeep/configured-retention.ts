@@ -3,7 +3,7 @@ import { lastCopiedEntry } from "../../archive/copy/lineage.ts";
 import { readEntries } from "../../archive/log/log.ts";
 import { loadState } from "../../archive/log/manifest.ts";
 import type { State } from "../../archive/log/state.ts";
-import { readStatus } from "../../archive/log/status-file.ts";
+import { notedCopyEntry, readStatus } from "../../archive/log/status-file.ts";
 import type { CommonOptions, Retention } from "../../archive/open/options.ts";
 import { hasRules } from "../../archive/prune/rules.ts";
 import { messageOf } from "../../base/errors.ts";
@@ -83,6 +83,6 @@ async function intactCopyOf(
     loadState(replica.at(key)),
   ]);
   if (copyStatus?.lastVerification?.ok === false) return { problem: "is damaged" };
-  const noted = status?.replica?.location === replica.location ? status.replica.entry : 0;
+  const noted = notedCopyEntry(status, replica.location);
   return { upTo: Math.min(noted, lastCopiedEntry(state, copy)) };
 }

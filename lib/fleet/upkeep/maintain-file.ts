@@ -1,5 +1,6 @@
 /** Reads and writes `_maintain.json`, which is all that the maintain function remembers between invocations. */
 import * as v from "valibot";
+import { jsonOrUndefined } from "../../base/json.ts";
 import type { Store } from "../../store/store.ts";
 import { type MaintainFile, maintainFileSchema } from "../messages/stored.ts";
 
@@ -7,13 +8,8 @@ const key = "_maintain.json";
 
 /** A file that is missing or unusable reads as empty. */
 export async function readMaintainFile(store: Store): Promise<MaintainFile> {
-  const data = await store.read(key);
-  try {
-    const file: unknown = JSON.parse(data?.toString() ?? "{}");
-    return v.is(maintainFileSchema, file) ? file : {};
-  } catch {
-    return {};
-  }
+  const file = jsonOrUndefined(await store.read(key));
+  return v.is(maintainFileSchema, file) ? file : {};
 }
 
 export function writeMaintainFile(store: Store, file: MaintainFile): Promise<unknown> {

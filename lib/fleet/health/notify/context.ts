@@ -20,12 +20,3 @@ export function warnOfFailure({ monitor }: NoticeContext, consequence: string, t
   monitor.measure({ NoticeFailures: 1 });
   monitor.log("warn", `${consequence}: ${message}`, { code });
 }
-
-/** Parses stored JSON. Returns undefined if it is missing or malformed. */
-export function parseJson(data: Buffer | undefined): unknown {
-  try {
-    return JSON.parse(`${data}`);
-  } catch {
-    return undefined;
-  }
-}

@@ -9,13 +9,14 @@ import { noticesFolder } from "../../../archive/log/location.ts";
 import { hasEnded, Scratch } from "../../../archive/open/scratch.ts";
 import { type PackvaultError, toPackvaultError } from "../../../base/errors.ts";
 import { inGroups } from "../../../base/groups.ts";
+import { jsonOrUndefined } from "../../../base/json.ts";
 import { mapParallel } from "../../../base/parallel.ts";
 import { dayMs, hourMs, minuteMs, secondMs } from "../../../base/quantities.ts";
 import type { Store, StoredObject } from "../../../store/store.ts";
 import { type Notice, type UnsentNotice, unsentNoticeSchema } from "../../messages/stored.ts";
 import type { Monitor } from "../monitor.ts";
 import { maxTextLength } from "./chat-text.ts";
-import { type NoticeContext, parseJson, warnOfFailure } from "./context.ts";
+import { type NoticeContext, warnOfFailure } from "./context.ts";
 import { callUrl } from "./secret-url.ts";
 
 /** After this long, a claim is taken to be that of a killed sender. */
@@ -197,6 +198,6 @@ function encode(notice: UnsentNotice): Buffer {
 }
 
 function decode(data: Buffer | undefined): UnsentNotice | undefined {
-  const json = parseJson(data);
+  const json = jsonOrUndefined(data);
   return v.is(unsentNoticeSchema, json) ? json : undefined;
 }

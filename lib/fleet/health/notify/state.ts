@@ -3,9 +3,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import * as v from "valibot";
 import { noticesFolder } from "../../../archive/log/location.ts";
 import { PackvaultError } from "../../../base/errors.ts";
+import { jsonOrUndefined } from "../../../base/json.ts";
 import type { Store } from "../../../store/store.ts";
 import { type NoticeState, noticeStateSchema } from "../../messages/stored.ts";
-import { parseJson } from "./context.ts";
 
 const stateKey = `${noticesFolder}/state.json`;
 const maxRaces = 20;
@@ -15,7 +15,7 @@ export const emptyState: NoticeState = { problems: [], notices: [], syncs: [] };
 /** A missing or malformed file reads as empty, and every present problem is then reported again. */
 export async function readState(store: Store): Promise<{ state: NoticeState; version?: string }> {
   const found = await store.readVersioned(stateKey);
-  const json = parseJson(found?.data);
+  const json = jsonOrUndefined(found?.data);
   return { state: v.is(noticeStateSchema, json) ? json : emptyState, version: found?.version };
 }
 
