@@ -26,6 +26,11 @@ export function parseLfsPointer(blob: Buffer): LfsPointer | undefined {
   return parseAsGitLfs(blob.toString()) ?? parseWithOtherKeys(blob.toString("latin1"));
 }
 
+/** Returns the blob that stands for a file. As in git-lfs, an empty file stands for itself. */
+export function encodeLfsPointer({ oid, size }: LfsPointer): Buffer {
+  return Buffer.from(size === 0 ? "" : `version ${versions[0]}\noid sha256:${oid}\nsize ${size}\n`);
+}
+
 /**
  * Parses by the rules of git-lfs's lfs/pointer.go: the required keys in order, with extensions anywhere before the
  * last key.

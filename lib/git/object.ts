@@ -84,6 +84,19 @@ export function* parseTree(data: Buffer, format: ObjectFormat): Generator<TreeEn
   }
 }
 
+/** Returns a tree of plain files and folders, with its entries in git's order. */
+export function encodeTree(entries: readonly { name: string; id: Oid; type: "tree" | "blob" }[]): GitObject {
+  // Git sorts a folder as if its name ended in a slash.
+  const sorted = entries
+    .map((entry) => ({ ...entry, key: Buffer.from(entry.type === "tree" ? `${entry.name}/` : entry.name) }))
+    .sort((a, b) => a.key.compare(b.key));
+  const parts = sorted.flatMap(({ name, id, type }) => [
+    Buffer.from(`${type === "tree" ? "40000" : "100644"} ${name}\0`),
+    Buffer.from(id, "hex"),
+  ]);
+  return { type: "tree", data: Buffer.concat(parts) };
+}
+
 /** Returns the type of object for a mode. As in git, all but a directory, file or symbolic link is a submodule. */
 function typeOfMode(mode: number): "tree" | "blob" | undefined {
   const kind = mode & 0o170000;

@@ -10,7 +10,7 @@ import type { FetchResponse } from "../../remote/remote.ts";
 import { recordPointers } from "../lfs/records.ts";
 import type { Change } from "../log/format.ts";
 import { shallowCommitsOf } from "../log/state.ts";
-import { saveStatus } from "../open/status.ts";
+import { announceFirstPack } from "../open/status.ts";
 import { PackUpload } from "../packs/pack-upload.ts";
 import type { FetchContext } from "./context.ts";
 
@@ -117,7 +117,7 @@ export class IncomingPack {
       await this.upload?.cancel();
       this.upload = new PackUpload(archive, indexed.path);
     }
-    if (archive.state.packs.length === 0) await announceFirstPack(context);
+    if (archive.state.packs.length === 0) await announceFirstPack(archive, context.status);
     if (indexed.lfsPointers.length > 0) await stalls.expectLongWork();
     const record = await this.upload.finish(indexed);
     archived.remember(record, indexed);
@@ -137,18 +137,6 @@ export class IncomingPack {
     await this.upload?.cancel();
     await this.context.archive.scratch.removeDir(this.dir);
   }
-}
-
-/**
- * Notes in `status.json` that the first pack is about to be stored. If the run dies before its first log entry, the
- * next would otherwise take a pack without a log for a lost log. It also notes that no stored pack needs a search for
- * LFS pointers, since each new pack is searched as it arrives.
- */
-function announceFirstPack({ archive, status }: FetchContext): Promise<void> {
-  return saveStatus(archive, status, ({ summary }) => ({
-    pointersScanned: true,
-    ...(archive.state.entry === 0 && !summary && { awaitsFirstEntry: true }),
-  }));
 }
 
 function incomplete(problem: string): PackvaultError {

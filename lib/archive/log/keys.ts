@@ -3,6 +3,8 @@
 export const manifestKey = "manifest.json";
 export const statusKey = "status.json";
 export const nameFileKey = "archives.json";
+/** In a metadata archive: how far the forge has been read. */
+export const cursorKey = "cursor.json";
 export const indexCacheKey = "objects/info/small-indexes";
 /** Where a prune or a repair keeps files until it has finished. */
 export const unfinishedPrefix = "objects/info/unfinished/";

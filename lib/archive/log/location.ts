@@ -53,6 +53,18 @@ export function parentOfWiki(key: string): string | undefined {
   return key.endsWith(".wiki.git") ? key.replace(/\.wiki\.git$/, ".git") : undefined;
 }
 
+const metadataEnding = "@metadata.git";
+
+/** Returns the key of the archive with a repository's issues and releases. No URL gives it, since `@` is encoded. */
+export function metadataKeyOf(key: string): string {
+  return key.replace(/\.git$/, metadataEnding);
+}
+
+/** Returns the archive key of the repository that a metadata archive belongs to, or undefined if `key` is not one. */
+export function parentOfMetadata(key: string): string | undefined {
+  return key.endsWith(metadataEnding) ? `${key.slice(0, -metadataEnding.length)}.git` : undefined;
+}
+
 /** Returns the prefix that holds the archives of a host, an owner or a group. It ends in a slash. */
 export function ownerPrefix(url: string): string {
   const owner = parseRepository(url);

@@ -26,7 +26,8 @@ const [maxDescriptionLength, maxTopics, maxNameLength] = [2048, 50, 255];
 export function checkedProfile(fields: Record<string, unknown>): IdentifiedProfile | undefined {
   const { url, forge, createdAt, visibility, description, topics, defaultBranch, archived } = fields;
   const id = Number.isSafeInteger(fields.id) ? String(fields.id) : fields.id;
-  if (typeof id !== "string" || !/^[\w-]{1,64}(\.wiki)?$/.test(id)) return undefined;
+  // The id "metadata" would give the key of another repository's metadata archive.
+  if (typeof id !== "string" || !/^(?!metadata$)[\w-]{1,64}(\.wiki)?$/i.test(id)) return undefined;
   if (typeof url !== "string" || typeof forge !== "string" || forge.length > maxNameLength) return undefined;
   const isName = (text: unknown): text is string =>
     typeof text === "string" && text !== "" && text.length <= maxNameLength;

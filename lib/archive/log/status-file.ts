@@ -120,9 +120,17 @@ export async function readStatus(store: Store, name: ArchiveName): Promise<Archi
   return parseStatus(await store.at(await findArchive(store, name)).read(statusKey));
 }
 
-/** Records a failure that happened before or outside a run, such as a secret that could not be read. */
-export async function recordFailure(store: Store, name: ArchiveName, error: unknown): Promise<void> {
-  const repository = typeof name === "string" ? parseRepository(name).url : "url" in name ? name.url : "";
+/**
+ * Records a failure that happened before or outside a run, such as a secret that could not be read. `url` is the
+ * repository's, for an archive that is named by its key.
+ */
+export async function recordFailure(
+  store: Store,
+  name: ArchiveName,
+  error: unknown,
+  url = "",
+): Promise<void> {
+  const repository = typeof name === "string" ? parseRepository(name).url : "url" in name ? name.url : url;
   await new StatusFile(store.at(await findArchive(store, name))).update((status) => ({
     repository: status.repository || repository,
     ...failure(error, new Date()),

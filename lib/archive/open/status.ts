@@ -25,6 +25,18 @@ export function saveStatus(
 }
 
 /**
+ * Notes in `status.json` that the first pack is about to be stored. If the run dies before its first log entry, the
+ * next would otherwise take a pack without a log for a lost log. It also notes that no stored pack needs a search for
+ * LFS pointers, since each new pack is searched as it arrives.
+ */
+export function announceFirstPack(archive: OpenArchive, status: StatusFile): Promise<void> {
+  return saveStatus(archive, status, ({ summary }) => ({
+    pointersScanned: true,
+    ...(archive.state.entry === 0 && !summary && { awaitsFirstEntry: true }),
+  }));
+}
+
+/**
  * Returns the status fields that record damage found outside a verification, as a failed quick one. The `status`
  * command then shows the damage, and the next full verification comes sooner.
  */

@@ -155,6 +155,7 @@ export const sourceFields = {
   forks: flag("Whether to archive forks. Default: true."),
   archived: flag("Whether to archive repositories that the forge has made read-only. Default: true."),
   wikis: flag("Whether to archive wikis. Default: true."),
+  metadata: flag("Whether to archive issues, pull requests and releases. Default: false."),
 
   refspecs: listOf(checkedRefspec, "The refs to archive, as git fetch takes them. Default: all."),
   all: flag("Takes every advertised ref, as well as the refspecs."),
@@ -179,6 +180,7 @@ export const generalFields = {
   maxScratch: size("The scratch disk that one run may fill. Default: what is free."),
   maxPackSize: size("Splits a larger fetch into steps, for sources that set no size of their own."),
   maxHops: amount("How many invocations one job may take. Default: 200."),
+  metadata: flag("Archives issues, pull requests and releases, for sources that do not say. Default: false."),
 
   replica: location("A second store, which upkeep keeps current."),
   replicaEndpoint: text("The replica's S3 service, if it is not the store's."),

@@ -52,6 +52,8 @@ export interface Settings {
   maxScratchBytes?: number;
   maxPackBytes?: number;
   maxHops: number;
+  /** Applies where a source spec has no `metadata` of its own. */
+  metadata?: boolean;
   webhookSecret?: string;
   /** What a restore writes with. Like a spec's token, it may be a reference to a secret. */
   pushToken?: string;
@@ -136,6 +138,7 @@ export async function loadSettingsWith(given: GivenSettings, readObject: ReadS3O
     maxScratchBytes: general.maxScratch,
     maxPackBytes: general.maxPackSize,
     maxHops: general.maxHops ?? 200,
+    metadata: general.metadata,
     webhookSecret: variable("WEBHOOK_SECRET"),
     pushToken: variable("PUSH_TOKEN"),
     queueUrl: variable("QUEUE_URL"),

@@ -5,6 +5,7 @@ import { hasCode, PackvaultError } from "../../base/errors.ts";
 import { MiB } from "../../base/limits.ts";
 import { formatDuration, minuteMs, secondMs } from "../../base/quantities.ts";
 import { HttpClient, type HttpRequest } from "../../remote/http/client.ts";
+import type { HttpHeaders } from "../../remote/http/connections.ts";
 import { shown } from "../../remote/http/errors.ts";
 import type { HttpReply } from "../../remote/http/exchange.ts";
 import { isLoopback } from "../../remote/http/loopback.ts";
@@ -17,7 +18,7 @@ import { nextLink } from "./json.ts";
  */
 type Authorize = (refused: boolean) => Promise<string>;
 
-const maxWaitMs = 15 * minuteMs;
+const defaultMaxWaitMs = 15 * minuteMs;
 const maxPages = 20_000;
 const maxWaits = 3;
 const maxOneTryBytes = 16 * MiB;
@@ -62,6 +63,8 @@ interface ApiOptions extends RemoteOptions {
   deadlineMs?: number;
   /** Turns off retries and waits for rate limits. A refused token is still renewed. */
   triesOnce?: boolean;
+  /** The longest wait for a rate limit, beyond the minute that `HttpClient` waits. Default: 15 minutes. */
+  maxWaitMs?: number;
 }
 
 /** A client for one API. It refuses links and redirects to any origin but that of `base`. */
@@ -107,12 +110,13 @@ export class ApiClient {
    * Makes one request, with `json` as its body. `HttpClient` waits out short rate limits. This waits out longer ones, at least twice as long
    * each time, if the deadline allows.
    */
-  async request(url: string, method = "GET", json?: object): Promise<ApiPage> {
-    const { deadlineMs = Infinity, report, signal, triesOnce } = this.options;
+  async request(url: string, method = "GET", json?: object, headers?: HttpHeaders): Promise<ApiPage> {
+    const { deadlineMs = Infinity, maxWaitMs = defaultMaxWaitMs, report, signal, triesOnce } = this.options;
     for (let waits = 0, lastWaitMs = 0; ; waits++) {
       try {
         return await this.requestWithRenewal(url, {
           method,
+          headers,
           body: json && Buffer.from(JSON.stringify(json)),
         });
       } catch (error) {
@@ -126,6 +130,17 @@ export class ApiClient {
         await sleep((lastWaitMs = waitMs), undefined, { signal });
       }
     }
+  }
+
+  /** Starts a download, without retries. The token goes along only if `isSignedIn`, and follows no redirect elsewhere. */
+  async download(url: string, headers: HttpHeaders, isSignedIn: boolean): Promise<HttpReply> {
+    const authorization = isSignedIn ? await this.authorize?.(false) : undefined;
+    return this.http.send(url, { headers, ...(authorization && { secrets: { authorization } }) });
+  }
+
+  /** Masks every token that this client has sent. */
+  hide(text: string): string {
+    return this.http.hide(text);
   }
 
   close(): void {

@@ -8,20 +8,25 @@ import { itemsOf, nextLink, orIfNotFound, textAt, valueAt, withParameter } from 
 import { checkedPushes, fullRefName, refUpdateOf } from "./pushes.ts";
 import { isSigned, payloadBytes } from "./signature.ts";
 
-/** Gets the pages of the list at `path`. The server may cap the page size, so a short page need not be the last. */
+/** Gets the pages of the list at `path`. */
 function pagesAt(api: Pick<ForgeApi, "pages">, path: string): AsyncIterable<ApiPage> {
   let seen = 0;
-  const next = (page: ApiPage): string | undefined => {
-    const { length } = page.body as unknown[];
-    seen += length;
-    // Gitea removes what the token may not see after paging, so even an empty page may link to a next one.
-    const isLast = page.header("link")
-      ? !nextLink(page)
-      : length === 0 || seen >= Number(page.header("x-total-count") ?? Infinity);
-    if (isLast) return undefined;
-    return withParameter(page, "page", String(Number(page.url.searchParams.get("page")) + 1));
-  };
-  return api.pages(`${path}?limit=50&page=1`, next);
+  return api.pages(`${path}?limit=50&page=1`, (page) =>
+    nextGiteaPage(page, (seen += (page.body as unknown[]).length)),
+  );
+}
+
+/**
+ * Returns the URL of the next page. `seen` counts the items up to the end of this one. The server may cap the page
+ * size, so a short page need not be the last.
+ */
+export function nextGiteaPage(page: ApiPage, seen: number): string | undefined {
+  // Gitea removes what the token may not see after paging, so even an empty page may link to a next one.
+  const isLast = page.header("link")
+    ? !nextLink(page)
+    : (page.body as unknown[]).length === 0 || seen >= Number(page.header("x-total-count") ?? Infinity);
+  if (isLast) return undefined;
+  return withParameter(page, "page", String(Number(page.url.searchParams.get("page")) + 1));
 }
 
 /**

@@ -107,7 +107,7 @@ export function namespace(api: Pick<ForgeApi, "base">, { segments }: Pick<Owner,
 }
 
 /** Prefers the page's number, since behind a proxy the link may carry an address that only the proxy can reach. */
-function nextPage(page: ApiPage): string | undefined {
+export function nextGitlabPage(page: ApiPage): string | undefined {
   return withParameter(page, "page", page.header("x-next-page")) ?? nextLink(page);
 }
 
@@ -145,7 +145,7 @@ export const gitlab: Forge = {
   async *list(api, owner) {
     const askedMs = Date.now();
     const projectsAt = (path: string): AsyncIterable<unknown> =>
-      itemsOf(api.pages(`${path}per_page=100&order_by=id&sort=asc`, nextPage));
+      itemsOf(api.pages(`${path}per_page=100&order_by=id&sort=asc`, nextGitlabPage));
     const projects = orIfNotFound(
       projectsAt(`/groups/${namespace(api, owner)}/projects?include_subgroups=true&with_shared=false&`),
       projectsAt(`/users/${namespace(api, owner)}/projects?`),
@@ -156,7 +156,7 @@ export const gitlab: Forge = {
   async pushHistory(api, repository, sinceMs) {
     const pages = api.pages(
       `${projectPath(api, repository)}/events?action=pushed&per_page=100&sort=desc`,
-      nextPage,
+      nextGitlabPage,
     );
     const { items } = await recentItems(pages, "created_at", sinceMs);
     return items.flatMap((item) => pushIn(item, pushOfEvent(item.json)));

@@ -1,0 +1,71 @@
+/** Downloads an attachment or a release's file, checks it, and stores it as an LFS object. */
+import { join } from "node:path";
+import type { Room } from "../../archive/open/budget.ts";
+import { writeDurably } from "../../archive/packs/local-packs.ts";
+import { measure } from "../../archive/packs/stored-file.ts";
+import { hasCode, PackvaultError } from "../../base/errors.ts";
+import { formatBytes } from "../../base/text.ts";
+import type { LfsPointer } from "../../git/lfs-pointer.ts";
+import { shown, signInPage } from "../../remote/http/errors.ts";
+import { retrying } from "../../remote/retry.ts";
+import type { ForgeFile } from "../forges/metadata/reader.ts";
+import type { MetadataContext } from "./context.ts";
+
+/** Stores a file at `path`, or records a gap. It throws only for the store, the rate limit and the time limit. */
+export async function fetchFile(context: MetadataContext, path: string, file: ForgeFile): Promise<void> {
+  const { archive, api, writer, gaps, signal } = context;
+  await context.saveIfDue();
+  const startedMs = Date.now();
+  try {
+    await archive.scratch.withDir(async (dir) => {
+      const [local, room] = [join(dir, "file"), await archive.budget.scratchRoom()];
+      if ((file.size ?? 0) > room.bytes) throw tooLarge(room);
+      const pointer = await retrying(() => download(context, file, local, room), api.options);
+      await writer.writeLfsFile(path, local, pointer, signal);
+    });
+    gaps.remove(path);
+  } catch (error) {
+    // The next run would have no more time for it, and would get no further.
+    if (signal.aborted && Date.now() - startedMs > archive.budget.allowedMs / 2)
+      gaps.add("file", path, "it takes longer than the time limit permits. Run packvault sync without one.");
+    if (signal.aborted || !isFaultOfFile(error)) throw error;
+    gaps.add("file", path, error.message);
+  }
+}
+
+async function download(
+  { api }: MetadataContext,
+  file: ForgeFile,
+  local: string,
+  room: Room,
+): Promise<LfsPointer> {
+  const reply = await api.download(file.url);
+  async function* withinRoom(): AsyncGenerator<Uint8Array> {
+    let bytes = 0;
+    for await (const chunk of reply.body) {
+      if ((bytes += chunk.length) > room.bytes) throw tooLarge(room);
+      yield chunk;
+    }
+  }
+  try {
+    const isPage = reply.type === "text/html" && !reply.headers["content-disposition"];
+    if (isPage && file.size === undefined) throw signInPage(reply.url);
+    const { bytes, sha256 } = (await measure(withinRoom(), (chunks) => writeDurably(local, chunks)))!;
+    if (bytes === (file.size ?? bytes) && sha256 === (file.sha256 ?? sha256))
+      return { oid: sha256, size: bytes };
+    if (isPage) throw signInPage(reply.url);
+    const fault =
+      bytes === file.size ? "other bytes than it lists" : `${formatBytes(bytes)}, and lists another size`;
+    throw new PackvaultError("protocol", `${shown(new URL(file.url))} sent ${fault}`);
+  } finally {
+    reply.abandon();
+  }
+}
+
+function tooLarge(room: Room): PackvaultError {
+  return new PackvaultError("too-large", `it is larger than ${room.limit}`, room);
+}
+
+function isFaultOfFile(error: unknown): error is PackvaultError {
+  return hasCode(error, "auth", "not-found", "network", "server", "protocol", "too-large", "missing-object");
+}

@@ -1,0 +1,70 @@
+/** Keeps the gaps of a metadata archive: what the forge has, and would not give. */
+import { printable } from "../../base/text.ts";
+import type { GapSummary, MetadataGap } from "../messages/metadata.ts";
+import type { StoredGap } from "./cursor.ts";
+
+/** Beyond this many, one gap stands for all further ones until the next full pass. */
+const maxGaps = 10_000;
+export const furtherGaps = "further items and files";
+/** How many gaps a result and `status.json` show. */
+const maxShownGaps = 20;
+
+export class Gaps {
+  private readonly byName: Map<string, StoredGap>;
+
+  constructor(
+    stored: readonly StoredGap[],
+    private readonly now: () => Date,
+    /** Gaps from before this time are acknowledged. */
+    private readonly acknowledgedAt = "",
+  ) {
+    this.byName = new Map(stored.map((gap) => [gap.what, gap]));
+  }
+
+  get all(): StoredGap[] {
+    return [...this.byName.values()];
+  }
+
+  has(what: string): boolean {
+    return this.byName.has(what);
+  }
+
+  /** Whether there is such a gap, and it is not acknowledged. */
+  isOpen(what: string): boolean {
+    return (this.byName.get(what)?.since ?? "") > this.acknowledgedAt;
+  }
+
+  add(kind: MetadataGap["kind"], what: string, reason: string): void {
+    if (this.byName.size >= maxGaps && kind !== "list" && !this.has(what))
+      return this.add("list", furtherGaps, reason);
+    const now = this.now();
+    const since = this.byName.get(what)?.since ?? now.toISOString();
+    this.byName.set(what, { kind, what, reason: printable(reason, 500), since, triedMs: now.getTime() });
+  }
+
+  /** Returns whether there was such a gap. */
+  remove(what: string): boolean {
+    return this.byName.delete(what);
+  }
+
+  /** Removes the gaps whose paths start with `prefix`, apart from `kept`. */
+  removeUnder(prefix: string, kept: readonly string[] = []): void {
+    for (const what of this.byName.keys())
+      if (what.startsWith(prefix) && !kept.includes(what)) this.remove(what);
+  }
+
+  summary(): GapSummary {
+    const gaps = this.all
+      .map(({ triedMs, ...gap }): MetadataGap =>
+        this.isOpen(gap.what) ? gap : { ...gap, acknowledged: true },
+      )
+      .sort((a, b) => rankOf(a) - rankOf(b));
+    const openGaps = gaps.filter(({ acknowledged }) => !acknowledged).length;
+    return { gaps: gaps.slice(0, maxShownGaps), openGaps, acknowledgedGaps: gaps.length - openGaps };
+  }
+}
+
+/** Open gaps come first, and of those the whole lists. */
+function rankOf({ acknowledged, kind }: MetadataGap): number {
+  return (acknowledged ? 2 : 0) + (kind === "list" ? 0 : 1);
+}
