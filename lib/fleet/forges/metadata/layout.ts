@@ -16,7 +16,7 @@ export interface ItemName {
 export type PartKind = "comment" | "pull" | "review" | "review-comment" | "discussion" | "approvals";
 
 /** The folders of the lists, whose members have no parts. */
-export type ListFolder = "labels" | "milestones" | "releases" | "protections" | "rulesets" | "protected-tags";
+export type ListFolder = "labels" | "milestones" | "releases" | "protections" | "rulesets";
 
 export const aboutPath = "forge.json";
 /** The content of `forge.json`. */
