@@ -1,5 +1,5 @@
 /** Suggests archives in the store whose names are close to a repository that was not found. */
-import { archiveKey, type ArchiveName, listArchives } from "../archive/log/location.ts";
+import { archiveKey, type ArchiveName, listArchives, parentOfMetadata } from "../archive/log/location.ts";
 import { readStatus } from "../archive/log/status-file.ts";
 import { hasCode, PackvaultError } from "../base/errors.ts";
 import { closest } from "../base/input.ts";
@@ -32,8 +32,9 @@ export async function withSuggestion(error: unknown, name: ArchiveName, store: S
 }
 
 async function findSimilar(key: string, store: Store): Promise<string[]> {
-  const keys = await listArchives(store);
-  if (keys.includes(key)) return [];
+  const all = await listArchives(store);
+  if (all.includes(key)) return [];
+  const keys = all.filter((other) => parentOfMetadata(other) === undefined);
   const near = closest(key, keys);
   const found = near ? [near] : sharingLongestTail(key, keys);
   return Promise.all(

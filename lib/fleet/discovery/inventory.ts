@@ -1,5 +1,5 @@
 /** Compares the repositories that the forges list with the archives that the store holds. */
-import { archiveKey, ownerPrefix } from "../../archive/log/location.ts";
+import { archiveKey, ownerPrefix, parentOfMetadata } from "../../archive/log/location.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { count } from "../../base/text.ts";
@@ -8,7 +8,7 @@ import type { Job } from "../messages/job.ts";
 import type { SourceReport } from "../messages/results.ts";
 import { checkFieldsOf } from "../messages/stored.ts";
 import type { Discovery } from "./discover.ts";
-import { parallelStatusReads, StoredStatuses } from "./stored-statuses.ts";
+import { parallelStatusReads, type StoredMetadata, StoredStatuses } from "./stored-statuses.ts";
 
 /** A repository that a forge lists, an archive that the store holds, or both. */
 export interface InventoryItem {
@@ -20,13 +20,17 @@ export interface InventoryItem {
   job?: Job;
   /**
    * - `listed`: a source spec selects it.
-   * - `unknown`: its spec could not be listed, or there are no specs. It is then taken as expected.
+   * - `unknown`: its spec could not be listed, there are no specs, or it `isLost` and no spec selects it. It is then taken as expected.
    * - `gone`: it is under a spec, and the forge no longer lists it.
    * - `unlisted`: it is under no spec, or the filters leave it out.
    */
   listing: "listed" | "unknown" | "gone" | "unlisted";
   status?: ArchiveStatus;
   isStored: boolean;
+  /** Its metadata archive, if the store has one. That is never an item of its own. */
+  metadata?: StoredMetadata;
+  /** Whether its archive is missing from the store, though its metadata archive shows that it had one. */
+  isLost?: boolean;
   /** Whether it was current a short while ago, and the forge no longer lists it. */
   hasVanished?: boolean;
   /** Whether its owner's listing lacks it, and its log does not say yet what became of it. */
@@ -62,23 +66,29 @@ export async function takeInventory(
   listed.forEach(([, job], nth) => {
     if (!jobs.has(keys[nth]!) || !job.optional) jobs.set(keys[nth]!, job);
   });
-  const stored = await statuses.keys();
+  const stored = await statuses.allKeys();
+  const storedRepositories = Array.from(stored, (key) => parentOfMetadata(key) ?? key);
   const found = await mapParallel(
-    [...new Set([...jobs.keys(), ...stored])].sort(),
+    [...new Set([...jobs.keys(), ...storedRepositories])].sort(),
     parallelStatusReads,
     async (key): Promise<InventoryItem[]> => {
-      const [job, status] = [jobs.get(key), await statuses.read(key)];
-      if (!job && (await statuses.isOnlyName(key))) return [];
+      const job = jobs.get(key);
+      const [status, metadata] = await Promise.all([statuses.read(key), statuses.metadataOf(key)]);
+      const isStored = stored.has(key);
+      const isAbsent = !isStored || ((!job || metadata !== undefined) && (await statuses.isOnlyName(key)));
+      const kept = metadata?.status?.summary;
+      const isLost = isAbsent && kept !== undefined && !kept.forgotten;
+      if (!job && isAbsent && !isLost) return [];
       const profile = status?.summary?.profile;
       const url = job?.repository ?? profile?.url;
       const listing = job
         ? "listed"
         : profile?.gone
           ? "gone"
-          : discoveries.length === 0
+          : discoveries.length === 0 || isLost
             ? "unknown"
             : "unlisted";
-      return [{ key, name: url ? archiveKey(url) : key, job, listing, status, isStored: stored.has(key) }];
+      return [{ key, name: url ? archiveKey(url) : key, job, listing, status, isStored, metadata, isLost }];
     },
   );
   const items = found.flat();
@@ -88,7 +98,7 @@ export async function takeInventory(
   const isOnForge = ({ name, status }: InventoryItem): boolean =>
     filtered.has(name) || (status?.summary?.profile?.id === undefined && onForge.has(name.toLowerCase()));
   const unlisted = items.filter(
-    (item) => !item.job && !item.status?.summary?.profile?.movedTo && !isOnForge(item),
+    (item) => !item.job && !item.isLost && !item.status?.summary?.profile?.movedTo && !isOnForge(item),
   );
   const bySpec = discoveries.map((discovery) => findMissing(unlisted, discovery, staleAfterMs));
   for (const { missing, vanished, report } of bySpec) {
@@ -103,6 +113,11 @@ export async function takeInventory(
     }
   }
   return { items, reports: bySpec.map(({ report }) => report) };
+}
+
+/** Returns a repository's URL, if anything tells it. */
+export function urlOf({ job, status, metadata }: InventoryItem): string | undefined {
+  return job?.repository ?? (status?.repository || metadata?.status?.repository || undefined);
 }
 
 /**

@@ -1,7 +1,13 @@
 /** Reads the store's list of archives, their `status.json` files and the name files, each at most once. */
 import { ignoreDamage } from "../../archive/log/document.ts";
 import type { Profile } from "../../archive/log/format.ts";
-import { archiveKey, hostFolderOf, listArchives } from "../../archive/log/location.ts";
+import {
+  archiveKey,
+  hostFolderOf,
+  listArchives,
+  metadataKeyOf,
+  parentOfMetadata,
+} from "../../archive/log/location.ts";
 import { holderAt, readHolders } from "../../archive/log/names.ts";
 import { hasKeptName, isSameRepository, keyWithId } from "../../archive/log/profile.ts";
 import { type ArchiveStatus, readStatus } from "../../archive/log/status-file.ts";
@@ -12,6 +18,13 @@ import type { Job } from "../messages/job.ts";
 /** How many `status.json` files are read at once. */
 export const parallelStatusReads = 64;
 
+/** The archive with a repository's issues and releases. */
+export interface StoredMetadata {
+  key: string;
+  /** Absent if the file is missing or malformed. */
+  status?: ArchiveStatus;
+}
+
 /** One pass's view of the store. The schedule uses it to choose its checks, and again for the inventory. */
 export class StoredStatuses {
   private listed: Promise<ReadonlySet<string>> | undefined;
@@ -21,14 +34,25 @@ export class StoredStatuses {
 
   constructor(private readonly store: Store) {}
 
-  /** Returns the keys of all archives, and of the names that only lead to one. */
-  keys(): Promise<ReadonlySet<string>> {
+  /** Returns the keys of all archives, metadata archives included, and of the names that only lead to one. */
+  allKeys(): Promise<ReadonlySet<string>> {
     return (this.listed ??= listArchives(this.store).then((keys) => new Set(keys)));
+  }
+
+  /** Like `allKeys`, but without the metadata archives. */
+  async repositoryKeys(): Promise<string[]> {
+    return [...(await this.allKeys())].filter((key) => parentOfMetadata(key) === undefined);
+  }
+
+  /** Returns the metadata archive beside the archive at `key`. If there is none, that costs no request. */
+  async metadataOf(key: string): Promise<StoredMetadata | undefined> {
+    const own = metadataKeyOf(key);
+    return (await this.allKeys()).has(own) ? { key: own, status: await this.read(own) } : undefined;
   }
 
   /** Returns an archive's status. A key that is not listed costs no request. */
   async read(key: string): Promise<ArchiveStatus | undefined> {
-    if (!(await this.keys()).has(key)) return undefined;
+    if (!(await this.allKeys()).has(key)) return undefined;
     if (!this.statuses.has(key)) this.statuses.set(key, readStatus(this.store, { key }));
     return this.statuses.get(key);
   }
@@ -36,7 +60,7 @@ export class StoredStatuses {
   /** Returns the key of the archive that has a name. The name file is read only if the status leaves a doubt. */
   async holderOf(name: string): Promise<string> {
     const summary = (await this.read(name))?.summary;
-    if ((summary && hasKeptName(summary.profile, name)) || !(await this.keys()).has(name)) return name;
+    if ((summary && hasKeptName(summary.profile, name)) || !(await this.allKeys()).has(name)) return name;
     if (!this.holders.has(name)) {
       const holders = readHolders(this.store, name).catch(ignoreDamage);
       this.holders.set(
@@ -82,7 +106,7 @@ export class StoredStatuses {
 
   private async readIds(): Promise<Map<string, string[]>> {
     const byId = new Map<string, string[]>();
-    await mapParallel([...(await this.keys())], parallelStatusReads, async (key) => {
+    await mapParallel(await this.repositoryKeys(), parallelStatusReads, async (key) => {
       const profile = (await this.read(key))?.summary?.profile;
       if (profile?.id === undefined || profile.movedTo) return;
       byId.set(idOnHost(profile), [...(byId.get(idOnHost(profile)) ?? []), key]);

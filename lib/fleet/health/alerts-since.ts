@@ -4,7 +4,7 @@
  */
 import { history } from "../../archive/history.ts";
 import { entryKey } from "../../archive/log/keys.ts";
-import type { ArchiveName } from "../../archive/log/location.ts";
+import { type ArchiveName, parentOfMetadata } from "../../archive/log/location.ts";
 import { loadState } from "../../archive/log/manifest.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import type { ArchiveResult, Snapshot } from "../../archive/open/results.ts";
@@ -97,6 +97,8 @@ export function alertsSince(
 /** Like `alertsSince`, but throws if the log cannot be read. */
 export async function readAlerts(named: ArchiveName, store: Store, span: TimeSpan): Promise<Alert[]> {
   const name = { key: await findArchive(store, named) };
+  // The branch of a metadata archive is packvault's own, and no push changes it.
+  if (parentOfMetadata(name.key) !== undefined) return [];
   const archiveStore = store.at(name.key);
   const due = new Set<number>();
   let { snapshots: recent } = await history(name, { store, limit: fewRecentSnapshots });

@@ -1,4 +1,5 @@
 /** Words the alerts for a rewrite, a mass deletion and damage, and sends an alert to the alarm topic. */
+import { parentOfMetadata } from "../../archive/log/location.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import type { DroppedCommits, Snapshot, VerifyResult } from "../../archive/open/results.ts";
 import { describeDroppedCommits, dropsHistory } from "../../archive/snapshots/describe-updates.ts";
@@ -93,16 +94,22 @@ export function damageAlert(
 ): Alert {
   const { problems, brokenSnapshots } = found;
   const url = found.repository || status?.repository;
-  // Another repository may have the name of one that has gone.
-  const archive = url && !status?.summary?.profile?.gone ? url : store.at(key).location;
+  // The URL leads elsewhere for a metadata archive, and another repository may have the name of one that has gone.
+  const hasName = parentOfMetadata(key) === undefined && !status?.summary?.profile?.gone;
+  const archive = url && hasName ? url : store.at(key).location;
   const broken =
     brokenSnapshots.length > 0 ? ` Snapshots affected: ${firstFew(brokenSnapshots.map(String))}.` : "";
   return {
     kind: "damage",
     repository: url || key,
-    summary: `The archive is damaged: ${firstFew(problems.map(({ message }) => message))}.${broken}`,
+    summary: `The ${archiveNoun(key)} is damaged: ${firstFew(problems.map(({ message }) => message))}.${broken}`,
     advice: `While the source still has the data, this mends it:\n  packvault repair ${shellQuoted(archive)} --store ${shellQuoted(store.location)}`,
   };
+}
+
+/** Returns what a message calls the archive at `key`. The URL beside it is the same for both kinds. */
+export function archiveNoun(key: string): string {
+  return parentOfMetadata(key) === undefined ? "archive" : "metadata archive";
 }
 
 function firstFew(items: string[]): string {

@@ -1,11 +1,13 @@
 /** Finds and words the loss of an archive's whole folder, in the store or in the replica. */
 import type { LostCopy } from "../../archive/copy.ts";
 import { ignoreDamage } from "../../archive/log/document.ts";
+import { parentOfMetadata } from "../../archive/log/location.ts";
 import { loadState } from "../../archive/log/manifest.ts";
 import { readStatus } from "../../archive/log/status-file.ts";
 import { printable } from "../../base/text.ts";
 import type { Store } from "../../store/store.ts";
 import type { Alert } from "../messages/results.ts";
+import { archiveNoun } from "./alerts.ts";
 import { type NoticeContext, raiseAlert } from "./notify.ts";
 
 export interface LostOriginal {
@@ -26,7 +28,7 @@ export async function findLostOriginal(
   const alert: Alert = {
     kind: "damage",
     repository: copy.repository,
-    summary: "The archive is missing from the store, and only its copy in the replica is left.",
+    summary: `The ${archiveNoun(key)} is missing from the store, and only its copy in the replica is left.`,
     advice: `To get it back, move ${kept} to ${original}. If it was removed on purpose, move the copy out of the replica, or delete it.`,
   };
   return { alert, since: copy.snapshotAt };
@@ -41,7 +43,7 @@ export async function raiseLostCopy(
   const alert: Alert = {
     kind: "damage",
     repository,
-    summary: "Its copy is missing from the replica, and is being made afresh.",
+    summary: `${parentOfMetadata(key) ? "Its metadata archive's" : "Its"} copy is missing from the replica, and is being made afresh.`,
     advice: `Snapshots that only the copy kept are not in the new one. If ${printable(replica.location, 4000)} is on a disk, check that it is mounted.`,
   };
   await raiseAlert(alert, context, key, { archiveIn: replica, since: notedAt });

@@ -79,7 +79,7 @@ export async function sendUnsentNotices(context: NoticeContext): Promise<void> {
   if (!settings.notify) return;
   const statuses = new StoredStatuses(store);
   await raiseMissedAlerts(context, statuses);
-  const keys = await statuses.keys().catch((error: unknown) => {
+  const keys = await statuses.allKeys().catch((error: unknown) => {
     warnOfFailure(context, "damage may be noticed late", error);
     return [];
   });

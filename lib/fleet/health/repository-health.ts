@@ -16,6 +16,8 @@ export interface Health {
 export type Comparison =
   { changedRefs: number; excludedRefs?: number; missingLfsObjects?: number } | { error: string };
 
+export const lostReason = "its archive is missing from the store, and only its metadata archive is left";
+
 /** Returns an archive's health, from its `status.json` and from the comparison with its source, if one was made. */
 export function healthOf(item: InventoryItem, staleAfterMs: number, comparison?: Comparison): Health {
   const { summary, lastVerification, lastError } = item.status ?? {};
@@ -23,6 +25,7 @@ export function healthOf(item: InventoryItem, staleAfterMs: number, comparison?:
     const found = count(lastVerification.problems, "problem");
     return { state: "damaged", reason: `the verification at ${lastVerification.at} found ${found}` };
   }
+  if (item.isLost) return { state: "missing", reason: lostReason };
   if (item.listing === "unlisted") return { state: "unlisted", reason: "no configured source selects it" };
   if (summary?.profile?.movedTo && item.listing === "gone")
     return {

@@ -12,7 +12,7 @@ import { isSelected, matchesOf } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
 import { discover } from "../discovery/discover.ts";
-import { type InventoryItem, takeInventory } from "../discovery/inventory.ts";
+import { type InventoryItem, takeInventory, urlOf } from "../discovery/inventory.ts";
 import { hasRefs } from "../discovery/probe.ts";
 import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { withoutMoved } from "../identity/missing.ts";
@@ -137,10 +137,6 @@ function isUnderSpecs(url: string, { sources }: Settings): boolean {
     // The URL is unknown, so it may be one of theirs.
     return true;
   }
-}
-
-function urlOf({ job, status }: InventoryItem): string | undefined {
-  return job?.repository ?? (status?.repository || undefined);
 }
 
 /** Compares an archive with its source by a dry run. Returns undefined if there is nothing to compare. */

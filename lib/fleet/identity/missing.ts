@@ -2,6 +2,7 @@
 import { ignoreDamage } from "../../archive/log/document.ts";
 import type { Profile } from "../../archive/log/format.ts";
 import { entryKey } from "../../archive/log/keys.ts";
+import { parentOfMetadata } from "../../archive/log/location.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import { isSameName, isSameRepository, updatedProfile } from "../../archive/log/profile.ts";
 import type { State } from "../../archive/log/state.ts";
@@ -28,13 +29,15 @@ export interface Evidence {
  * Asks the forge about the repository in the archive at `key`, and records the answer. If the forge gives none, only
  * `evidence` counts. Returns the new profile, or undefined if nothing has changed.
  */
-export function followMissing(
+export async function followMissing(
   key: string,
   evidence: Evidence,
   settings: Settings,
   options: Pick<Access, "signal" | "env"> & { store: Store },
 ): Promise<Profile | undefined> {
   const { store, signal, env } = options;
+  // An earlier release takes a metadata archive for a repository, and may have queued a job for it.
+  if (parentOfMetadata(key) !== undefined) return undefined;
   return recordProfile(key, { store, signal }, async ({ profile, repository }: State) => {
     const recorded = profile ?? { url: repository };
     const { isAbsent, replacedAt } = evidence;

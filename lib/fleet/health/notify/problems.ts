@@ -8,7 +8,7 @@ import { shellQuoted } from "../../../base/text.ts";
 import type { Store } from "../../../store/store.ts";
 import type { Inventory } from "../../discovery/inventory.ts";
 import type { NoticeState, SeenProblem } from "../../messages/stored.ts";
-import { damageAlert } from "../alerts.ts";
+import { archiveNoun, damageAlert } from "../alerts.ts";
 import { type FleetProblem, problemId, problemsOf, withRecords } from "../fleet-problems.ts";
 import { listTexts, type NoticeContent, noticeText } from "./chat-text.ts";
 import { type NoticeContext, warnOfFailure } from "./context.ts";
@@ -45,7 +45,7 @@ export function damageIn(archives: { key: string; status?: ArchiveStatus }[], st
     return {
       subject: key,
       since,
-      content: { ...alert, summary: `The archive was found damaged at ${since}.` },
+      content: { ...alert, summary: `The ${archiveNoun(key)} was found damaged at ${since}.` },
     };
   });
 }
@@ -70,7 +70,8 @@ export function findingsOf(
   // An unlisted archive may belong to a source spec that this sync was not asked about.
   const known = items.filter(({ listing }) => listing === "listed" || listing === "gone");
   const examined = new Set([...known.map(({ key }) => key), ...reports.map(({ source }) => source)]);
-  return { damage: damageIn(items, store), problems, examined, startedMs };
+  const archives = items.flatMap((item) => (item.metadata ? [item, item.metadata] : item));
+  return { damage: damageIn(archives, store), problems, examined, startedMs };
 }
 
 /**

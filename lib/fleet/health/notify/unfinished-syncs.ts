@@ -36,7 +36,7 @@ export async function findMissedAlerts(store: Store, statuses: StoredStatuses): 
   const killed = (await readState(store)).state.syncs.filter(({ owner }) => !isRunning(owner));
   if (killed.length === 0) return { owners: [], alerts: [] };
   const sinceMs = Math.min(...killed.map(({ startedMs }) => startedMs));
-  const found = await mapParallel([...(await statuses.keys())], parallelStatusReads, async (key) => {
+  const found = await mapParallel(await statuses.repositoryKeys(), parallelStatusReads, async (key) => {
     const { snapshotAt, entry = 0 } = (await statuses.read(key))?.summary ?? {};
     // A run that was killed has not updated `status.json`.
     const hasChanged =
