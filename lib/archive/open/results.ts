@@ -131,6 +131,8 @@ export interface RestoreAllResult {
   /** Destinations that an earlier run finished. */
   skipped: string[];
   failed: { location: string; error: { code: ErrorCode; message: string } }[];
+  /** The same for the metadata archives, which the other fields do not count. Absent if there are none. */
+  metadata?: Omit<RestoreAllResult, "metadata">;
 }
 
 /** One snapshot in an archive's history. */

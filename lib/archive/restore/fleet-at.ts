@@ -42,7 +42,8 @@ export interface Member {
   isSuperseded?: boolean;
 }
 
-export interface Fleet extends Pick<OwnersArchives, "folder">, Pick<RestoreAllResult, "failed"> {
+export interface Fleet
+  extends Pick<OwnersArchives, "folder" | "strayMetadata">, Pick<RestoreAllResult, "failed"> {
   members: Member[];
   leftOut: LeftOut[];
 }
@@ -59,7 +60,7 @@ export async function fleetAt(under: string, options: RestoreOptions): Promise<F
     });
   }
   const selection = await archivesUnder(under, options);
-  const { keys, names, folder } = selection;
+  const { keys, names, folder, strayMetadata } = selection;
   const [leftOut, failed]: [LeftOut[], Fleet["failed"]] = [[], []];
   const read = await mapParallel(keys, 16, async (key): Promise<Member[]> => {
     try {
@@ -110,6 +111,7 @@ export async function fleetAt(under: string, options: RestoreOptions): Promise<F
   return {
     members,
     folder,
+    strayMetadata,
     leftOut: leftOut.sort((a, b) => a.repository.localeCompare(b.repository)),
     failed,
   };

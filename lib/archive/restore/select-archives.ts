@@ -5,12 +5,12 @@ import { printable } from "../../base/text.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import type { Store } from "../../store/store.ts";
 import { nameFileKey } from "../log/keys.ts";
-import { archiveKey, listArchives, ownerPrefix, wikiKeyOf } from "../log/location.ts";
+import { archiveKey, listArchives, ownerPrefix, parentOfMetadata, wikiKeyOf } from "../log/location.ts";
 import { type Holder, readHolders } from "../log/names.ts";
 import type { CommonOptions } from "../open/options.ts";
 
 export interface OwnersArchives {
-  /** The archives that are under the prefix, and those elsewhere whose repositories have had a name under it. */
+  /** The archives of code under the prefix, and those elsewhere whose repositories have had a name under it. */
   keys: string[];
   /** The names that were found, each in the form of a key. */
   names: string[];
@@ -18,24 +18,38 @@ export interface OwnersArchives {
   folder?: string;
   /** The name files that were found, by name. */
   holders: Map<string, Holder[]>;
+  /** The metadata archives under the prefix whose repositories' own archives are not in the store. */
+  strayMetadata: string[];
 }
 
 /** Returns the archives of an owner or a prefix, or else those of the one repository that `under` names, and its wiki. */
 export async function archivesUnder(under: string, options: CommonOptions): Promise<OwnersArchives> {
   const { store, report } = options;
-  const { names, folder } = await namesUnder(under, options);
+  const { names: listed, folder } = await namesUnder(under, options);
+  const names = listed.filter((name) => !parentOfMetadata(name));
+  if (names.length === 0) {
+    throw new PackvaultError(
+      "not-found",
+      `${printable(under || store.location)} holds only issues and releases`,
+      {
+        remedy: `Restore them without --all, from ${printable(store.at(listed[0]!).location)}.`,
+      },
+    );
+  }
   const holders = new Map<string, Holder[]>();
   const found = await mapParallel(names, 32, async (name) => {
-    const listed = await readHolders(store, name).catch((error: unknown) => {
+    const known = await readHolders(store, name).catch((error: unknown) => {
       if (!hasCode(error, "damaged")) throw error;
       report?.({ kind: "warning", message: error.message });
       return [];
     });
-    if (listed.length === 0) return [name];
-    holders.set(name, listed);
-    return listed.map(({ archive }) => archive);
+    if (known.length === 0) return [name];
+    holders.set(name, known);
+    return known.map(({ archive }) => archive);
   });
-  return { keys: [...new Set(found.flat())].sort(), names, folder, holders };
+  const keys = new Set(found.flat());
+  const strayMetadata = listed.filter((key) => parentOfMetadata(key) && !keys.has(parentOfMetadata(key)!));
+  return { keys: [...keys].sort(), names, folder, holders, strayMetadata };
 }
 
 /**
