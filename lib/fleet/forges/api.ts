@@ -1,4 +1,8 @@
 /** An HTTP client for forges' REST APIs, which handles paging, token renewal and rate limits. */
+import { randomUUID } from "node:crypto";
+import { mkdtemp, rm, stat, writeFile } from "node:fs/promises";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
@@ -20,7 +24,7 @@ type Authorize = (refused: boolean) => Promise<string>;
 
 const defaultMaxWaitMs = 15 * minuteMs;
 const maxPages = 20_000;
-const maxWaits = 3;
+const defaultMaxWaits = 3;
 const maxOneTryBytes = 16 * MiB;
 
 /**
@@ -49,13 +53,43 @@ class ApiHttpClient extends HttpClient {
 class OneTryHttpClient extends HttpClient {
   override async json(address: URL | string, request?: HttpRequest): ReturnType<HttpClient["json"]> {
     const reply = await this.send(address, { ...request, headers: { accept: "application/json" } });
-    const text = (await this.readWhole(reply, maxOneTryBytes)).toString();
-    try {
-      return { value: JSON.parse(text), headers: reply.headers, url: reply.url };
-    } catch {
-      throw new PackvaultError("protocol", `the reply from ${shown(reply.url)} is not JSON`);
-    }
+    return { value: await jsonOf(this, reply), headers: reply.headers, url: reply.url };
   }
+}
+
+async function jsonOf(http: HttpClient, reply: HttpReply, mayBeEmpty = false): Promise<unknown> {
+  const text = (await http.readWhole(reply, maxOneTryBytes)).toString();
+  try {
+    return mayBeEmpty && text.trim() === "" ? undefined : JSON.parse(text);
+  } catch {
+    throw new PackvaultError("protocol", `the reply from ${shown(reply.url)} is not JSON`);
+  }
+}
+
+/** A file to upload. */
+export interface UploadSource {
+  name: string;
+  size: number;
+  /** Yields its bytes. It throws, at the latest after the last of them, if they are not the right ones. */
+  content(): AsyncIterable<Buffer>;
+}
+
+export interface UploadForm {
+  /** Default: POST. */
+  method?: "POST" | "PUT";
+  /** The field of a multipart form that holds the file. Without one, the file is the whole body. */
+  field?: string;
+}
+
+/** Yields a multipart form with one file (RFC 7578). */
+async function* multipart(file: UploadSource, field: string, boundary: string): AsyncIterable<Buffer> {
+  const name = file.name.replace(/["\\\p{Cc}]/gu, "_");
+  yield Buffer.from(
+    `--${boundary}\r\nContent-Disposition: form-data; name="${field}"; filename="${name}"\r\n` +
+      "Content-Type: application/octet-stream\r\n\r\n",
+  );
+  yield* file.content();
+  yield Buffer.from(`\r\n--${boundary}--\r\n`);
 }
 
 interface ApiOptions extends RemoteOptions {
@@ -65,6 +99,8 @@ interface ApiOptions extends RemoteOptions {
   triesOnce?: boolean;
   /** The longest wait for a rate limit, beyond the minute that `HttpClient` waits. Default: 15 minutes. */
   maxWaitMs?: number;
+  /** How often one request waits for a rate limit. Default: 3. */
+  maxWaits?: number;
 }
 
 /** A client for one API. It refuses links and redirects to any origin but that of `base`. */
@@ -106,29 +142,44 @@ export class ApiClient {
     }
   }
 
+  /** Returns another client for the same API and token. Close it too. */
+  with(options: ApiOptions): ApiClient {
+    return new ApiClient(this.base, this.authorize, { ...this.options, ...options });
+  }
+
+  /** Makes one request, with `json` as its body. It is repeated after a temporary failure. */
+  request(url: string, method = "GET", json?: object, headers?: HttpHeaders): Promise<ApiPage> {
+    const request = { method, headers, body: json && Buffer.from(JSON.stringify(json)) };
+    return this.pastRateLimits((authorization) => this.requestOnce(url, request, authorization));
+  }
+
   /**
-   * Makes one request, with `json` as its body. `HttpClient` waits out short rate limits. This waits out longer ones, at least twice as long
-   * each time, if the deadline allows.
+   * Makes a request that must not take effect twice, and returns the reply's JSON, if any. It is repeated only after a
+   * refusal that says that nothing was done: a rate limit, or an expired token.
    */
-  async request(url: string, method = "GET", json?: object, headers?: HttpHeaders): Promise<ApiPage> {
-    const { deadlineMs = Infinity, maxWaitMs = defaultMaxWaitMs, report, signal, triesOnce } = this.options;
-    for (let waits = 0, lastWaitMs = 0; ; waits++) {
-      try {
-        return await this.requestWithRenewal(url, {
-          method,
-          headers,
-          body: json && Buffer.from(JSON.stringify(json)),
-        });
-      } catch (error) {
-        if (!hasCode(error, "rate-limited") || triesOnce || waits === maxWaits) throw error;
-        const waitMs = Math.max((error.retryAfterMs ?? minuteMs) + 100, 2 * lastWaitMs);
-        if (waitMs > maxWaitMs || Date.now() + waitMs + minuteMs > deadlineMs) throw error;
-        report?.({
-          kind: "notice",
-          message: `waiting ${formatDuration(waitMs)} for the rate limit of ${this.origin}`,
-        });
-        await sleep((lastWaitMs = waitMs), undefined, { signal });
-      }
+  write(url: string, method: string, json?: object): Promise<unknown> {
+    const body = json && { body: JSON.stringify(json), headers: { "content-type": "application/json" } };
+    return this.writeOnce(url, { method, ...body });
+  }
+
+  /** Like `write`, for a file. The body goes to disk first, so that nothing is sent of a file that is damaged. */
+  async upload(
+    url: string,
+    file: UploadSource,
+    { method = "POST", field }: UploadForm = {},
+  ): Promise<unknown> {
+    // GitHub takes files at uploads.github.com, beside api.github.com.
+    const uploads = this.origin.replace(/\/\/(api\.)?/, "//uploads.");
+    if (!url.startsWith(`${uploads}/`)) this.sameOriginUrl(url, new URL(this.base), "wants files at");
+    const dir = await mkdtemp(join(this.options.scratchDir ?? tmpdir(), "upload-"));
+    try {
+      const [path, boundary] = [join(dir, "body"), randomUUID()];
+      await writeFile(path, field ? multipart(file, field, boundary) : file.content());
+      const type = field ? `multipart/form-data; boundary=${boundary}` : "application/octet-stream";
+      const body = { path, size: (await stat(path)).size };
+      return await this.writeOnce(url, { method, body, headers: { "content-type": type } });
+    } finally {
+      await rm(dir, { recursive: true, force: true });
     }
   }
 
@@ -147,16 +198,51 @@ export class ApiClient {
     this.http.close();
   }
 
+  /**
+   * `HttpClient` waits out short rate limits, when it retries. This waits out the others, at least twice as long each
+   * time, if the deadline allows.
+   */
+  private async pastRateLimits<T>(send: (authorization: string | undefined) => Promise<T>): Promise<T> {
+    const { deadlineMs = Infinity, maxWaitMs = defaultMaxWaitMs, maxWaits = defaultMaxWaits } = this.options;
+    const { report, signal, triesOnce } = this.options;
+    for (let waits = 0, lastWaitMs = 0; ; waits++) {
+      try {
+        return await this.withRenewal(send);
+      } catch (error) {
+        if (!hasCode(error, "rate-limited") || triesOnce || waits === maxWaits) throw error;
+        const waitMs = Math.max((error.retryAfterMs ?? minuteMs) + 100, 2 * lastWaitMs);
+        if (waitMs > maxWaitMs || Date.now() + waitMs + minuteMs > deadlineMs) throw error;
+        report?.({
+          kind: "notice",
+          message: `waiting ${formatDuration(waitMs)} for the rate limit of ${this.origin}`,
+        });
+        await sleep((lastWaitMs = waitMs), undefined, { signal });
+      }
+    }
+  }
+
   /** Makes a request and, after a 401, repeats it once if renewing the token gives a different one. */
-  private async requestWithRenewal(url: string, request: HttpRequest): Promise<ApiPage> {
+  private async withRenewal<T>(send: (authorization: string | undefined) => Promise<T>): Promise<T> {
     const authorization = await this.authorize?.(false);
     try {
-      return await this.requestOnce(url, request, authorization);
+      return await send(authorization);
     } catch (error) {
       const renewed = hasCode(error, "auth") && error.httpStatus === 401 && (await this.authorize?.(true));
       if (!renewed || renewed === authorization) throw error;
-      return this.requestOnce(url, request, renewed);
+      return send(renewed);
     }
+  }
+
+  private writeOnce(url: string, request: HttpRequest): Promise<unknown> {
+    return this.pastRateLimits(async (authorization) => {
+      const reply = await this.http.send(url, {
+        ...request,
+        headers: { accept: "application/json", ...request.headers },
+        followRedirects: false,
+        ...(authorization && { secrets: { authorization } }),
+      });
+      return jsonOf(this.http, reply, true);
+    });
   }
 
   private async requestOnce(

@@ -1,0 +1,8 @@
+/** The forges whose issues and releases can be restored, from an archive of any of them. */
+import type { ForgeName } from "../../forge.ts";
+import type { MetadataConverter } from "./converter.ts";
+import type { ForgeWriter } from "./writer.ts";
+
+export const converters: Partial<Record<ForgeName, MetadataConverter>> = {};
+
+export const writers: Partial<Record<ForgeName, ForgeWriter>> = {};
