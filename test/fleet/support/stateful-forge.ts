@@ -6,9 +6,15 @@ import { git, TestRepository } from "../../support/git.ts";
 import { GitServer, type Intercept } from "../../support/git-server.ts";
 import { jsonReply } from "./fake-forge.ts";
 
-const notFound = jsonReply({ message: "Not Found" }, {}, 404);
-const refuse = (status: number, message: string) => jsonReply({ message }, {}, status);
+export const notFound = jsonReply({ message: "Not Found" }, {}, 404);
+export const refuse = (status: number, message: string) => jsonReply({ message }, {}, status);
 const ownerOf = (path: string) => path.replace(/\/[^/]+$/, "");
+
+export function tokenOf({ headers: { authorization = "" } }) {
+  return authorization.startsWith("Basic ")
+    ? atob(authorization.slice(6)).split(":")[1]
+    : authorization.slice(7);
+}
 
 export class StatefulForge {
   repositories = [];
@@ -23,10 +29,10 @@ export class StatefulForge {
   private lastId = 0;
   private readonly redirects = new Map<string, object>();
 
-  private constructor(readonly kind: "github" | "gitlab") {}
+  protected constructor(readonly kind: "github" | "gitlab") {}
 
   static async start(kind: "github" | "gitlab") {
-    const self = new StatefulForge(kind);
+    const self = new this(kind);
     self.server = await GitServer.start({
       tls: false,
       intercept: async (request, next) =>
@@ -102,7 +108,7 @@ export class StatefulForge {
       : { ...shared, http_url_to_repo: this.url(path), wiki_enabled: true };
   }
 
-  private add(path: string, fields) {
+  protected add(path: string, fields) {
     this.addOwner(ownerOf(path));
     const hosted = {
       ...{ id: ++this.lastId, path, visibility: "private", description: null, topics: [], archived: false },
@@ -118,19 +124,16 @@ export class StatefulForge {
     return this.owners.find((each) => each.path === path);
   }
 
-  private named(path: string) {
+  protected named(path: string) {
     const former = this.redirects.get(path.toLowerCase());
     return this.find(path) ?? this.repositories.find((each) => each === former);
   }
 
-  private answer(request, next) {
+  protected answer(request, next) {
     const url = new URL(request.path, this.origin);
     const root = this.kind === "github" ? "/api/v3" : "/api/v4";
     if (!url.pathname.startsWith(`${root}/`) && !/\/(info\/|git-)/.test(url.pathname)) return notFound;
-    const { authorization = "" } = request.headers;
-    const token = authorization.startsWith("Basic ")
-      ? atob(authorization.slice(6)).split(":")[1]
-      : authorization.slice(7);
+    const token = tokenOf(request);
     if (token !== this.token && token !== this.reader)
       return { status: 401, headers: { "www-authenticate": "Basic" } };
 
