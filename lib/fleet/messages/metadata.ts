@@ -27,6 +27,8 @@ const metadataStatusSchema = v.object({
     ...gapSummary.entries,
     /** Gaps from before this time are acknowledged. */
     acknowledgedAt: v.optional(v.string()),
+    /** By a list's name, the time that stands for `acknowledgedAt` for its gap. Empty if that was withdrawn. */
+    acknowledgedLists: v.optional(v.record(v.string(), v.string())),
     /** When the last full pass that finished began. Absent until the first has finished. */
     fullPassAt: v.optional(v.string()),
     /** Set if the last run left work for the next. */
@@ -40,6 +42,13 @@ export type MetadataStatusField = v.InferOutput<typeof metadataStatusSchema>;
 
 export function metadataStatusOf(status: unknown): MetadataStatusField["metadata"] | undefined {
   return v.is(metadataStatusSchema, status) ? status.metadata : undefined;
+}
+
+export type Acknowledgements = Pick<MetadataStatusField["metadata"], "acknowledgedAt" | "acknowledgedLists">;
+
+/** Whether a gap is not acknowledged. */
+export function isOpenGap({ what, since }: MetadataGap, given: Acknowledgements = {}): boolean {
+  return since > (given.acknowledgedLists?.[what] ?? given.acknowledgedAt ?? "");
 }
 
 /** The outcome of one run. It has not succeeded while `openGaps` is above 0, whatever its `status`. */
