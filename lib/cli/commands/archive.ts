@@ -3,9 +3,15 @@ import type { ArchiveOptions } from "../../archive/open/options.ts";
 import type { ArchiveResult } from "../../archive/open/results.ts";
 import type { Limits } from "../../base/limits.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
+import type { Settings } from "../../fleet/config/settings.ts";
+import type { Target } from "../../fleet/credentials/target.ts";
+import { isMetadataSet, withMetadata } from "../../fleet/jobs/metadata-setting.ts";
+import type { MetadataOutcome } from "../../fleet/messages/results.ts";
 import { encodeRefName } from "../../git/ref-name.ts";
+import type { Store } from "../../store/store.ts";
 import { positiveInteger, positiveSize, repeated, time, timeLimitOption } from "../arguments.ts";
 import type { CommandContext, Subcommand } from "../command.ts";
+import { describeMetadata, describeMetadataStop } from "../describe-metadata-run.ts";
 import { describeChanges, describeGaps, describeSubmodules, gapFailure } from "../describe.ts";
 import type { Paint } from "../terminal.ts";
 import { usageError } from "../usage-errors.ts";
@@ -22,6 +28,7 @@ interface ArchiveFlags {
   includeTag?: boolean;
   strict?: boolean;
   lfs: boolean;
+  metadata?: boolean;
   maxPackSize?: number;
   timeLimit?: number;
   uploadPack?: string;
@@ -66,6 +73,9 @@ export const archiveCommand: Subcommand<ArchiveFlags> = {
       .option("--no-lfs", "leave out LFS objects")
       .option("--max-pack-size <size>", "fetch in steps of at most this size, such as 500M", positiveSize)
       .addOption(timeLimitOption())
+      .optionsGroup("Issues, pull requests and releases:")
+      .option("--metadata", "archive them after the git data (default: the metadata setting)")
+      .option("--no-metadata", "leave them out")
       .optionsGroup("Transport:")
       .option("--upload-pack <program>", "what to run as git-upload-pack, for SSH and local paths")
       .option("--exec <program>", "the same as --upload-pack")
@@ -104,23 +114,58 @@ export const archiveCommand: Subcommand<ArchiveFlags> = {
         onSelected: (refs) => (selected = [...new Set(refs.map(({ id, ref }) => `${id} ${ref}`))]),
       }),
     });
-    const { result } = await suggestIfNotFound(target.repository, options.store, run);
+    const { result, key } = await suggestIfNotFound(target.repository, options.store, run);
 
     const isComplete = result.status !== "partial" && !result.dryRun;
+    const metadata = isComplete
+      ? await archiveWantedMetadata(flags, target, settings, { store: options.store, key })
+      : undefined;
     const connectivityLine =
       flags.checkSelfContainedAndConnected && isComplete && result.selfContained ? ["connectivity-ok"] : [];
     // As with git fetch-pack, printing a ref promises that its objects are stored, so a partial run prints none.
     const lines = [...connectivityLine, ...(result.status === "partial" ? [] : selected)];
     const raw = lines.map((line) => `${terminal.stdout.isTerminal ? printable(line) : line}\n`).join("");
     return {
-      result,
-      describe: (paint, abridge) => [...connectivityLine, ...describeArchive(result, paint, abridge)],
+      result: { ...result, metadata },
+      describe: (paint, abridge) => [
+        ...connectivityLine,
+        ...describeArchive(result, paint, abridge),
+        ...(metadata ? describeMetadata(result.repository, metadata, paint) : []),
+        ...(metadata ? describeMetadataStop([metadata], paint) : []),
+      ],
       raw: flags.porcelain || (flags.quiet && raw) ? encodeRefName(raw) : undefined,
-      failure: gapFailure(isComplete ? result.gaps : [], "the archive"),
-      partial: result.status === "partial",
+      failure: gapFailure(isComplete ? result.gaps : [], "the archive") ?? metadataFailure(metadata),
+      partial: result.status === "partial" || metadata?.status === "partial",
     };
   },
 };
+
+/** Archives the metadata if a flag or, without one, the settings ask for it. */
+async function archiveWantedMetadata(
+  flags: ArchiveFlags,
+  target: Target,
+  settings: Settings,
+  options: { store: Store; key: string },
+): Promise<MetadataOutcome | undefined> {
+  if (!(flags.metadata ?? isMetadataSet(settings))) return undefined;
+  const [{ runMetadata }, { hasMetadata }] = await Promise.all([
+    import("../../fleet/jobs/run-metadata.ts"),
+    import("../../fleet/metadata/source.ts"),
+  ]);
+  const isWanted = hasMetadata(flags.metadata ? withMetadata(settings) : settings, target.repository.url);
+  const outcome = isWanted
+    ? await runMetadata(target, settings, { ...options, deadlineMs: flags.timeLimit })
+    : undefined;
+  if (outcome || !flags.metadata) return outcome;
+  const message =
+    "only repositories on GitHub, GitLab and Gitea have any. Give an HTTPS URL, or leave out --metadata.";
+  return { status: "failed", error: { code: "unsupported", message } };
+}
+
+function metadataFailure(metadata: MetadataOutcome | undefined): string | undefined {
+  if (metadata?.status !== "failed") return undefined;
+  return `the git data is archived, but not all metadata: ${metadata.error.message}`;
+}
 
 /** Returns the refspecs on the command line, followed by those on standard input. */
 async function namedRefs(

@@ -2,6 +2,8 @@
 import type { ArchiveResult } from "../../archive/open/results.ts";
 import { type Share, Shares } from "../../archive/open/shares.ts";
 import { hasCode } from "../../base/errors.ts";
+import type { Report } from "../../base/events.ts";
+import { printable } from "../../base/text.ts";
 import type { RunOutcome, TargetRun } from "./run-target.ts";
 
 /** Gives each run an equal share. One that needs more is run again alone, once those under way have ended. */
@@ -13,10 +15,18 @@ export class ParallelRuns extends Shares {
       async (limits) => [await start({ ...limits, hasShare: true }), limits] as const,
     );
     if (!hasOutgrown(first.outcome, share)) return first;
-    const { outcome, alerts } = await this.byItself(start);
+    const { outcome, alerts, key } = await this.byItself(start);
     if (outcome.result && first.outcome.result) outcome.result = joined(first.outcome.result, outcome.result);
-    return { outcome, alerts: [...first.alerts, ...alerts] };
+    return { outcome, key, alerts: [...first.alerts, ...alerts] };
   }
+}
+
+/** Returns the report for one of several runs. Each line names the repository, and progress would be noise. */
+export function reportAbout(repository: string, report: Report | undefined): Report {
+  return (event) => {
+    if (event.kind === "progress" || event.kind === "remote") return;
+    report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
+  };
 }
 
 /** Whether a run failed in a way that the whole memory and disk may mend. */

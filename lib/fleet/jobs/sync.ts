@@ -1,6 +1,5 @@
 /** The `sync` command: discovers the fleet's repositories and archives them in this process, without a queue. */
 import { messageOf } from "../../base/errors.ts";
-import type { Report } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { Connections } from "../../remote/http/connections.ts";
@@ -16,8 +15,15 @@ import { isDeletedWiki } from "../health/repository-health.ts";
 import { rebuildIndex } from "../identity/id-index.ts";
 import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
-import { type Alert, failureOf, type SyncOutcome, type SyncResult } from "../messages/results.ts";
-import { ParallelRuns } from "./parallel-runs.ts";
+import {
+  type Alert,
+  failureOf,
+  type MetadataOutcome,
+  type SyncOutcome,
+  type SyncResult,
+} from "../messages/results.ts";
+import { isMetadataSet } from "./metadata-setting.ts";
+import { ParallelRuns, reportAbout } from "./parallel-runs.ts";
 import { runTarget } from "./run-target.ts";
 import { SyncNotices } from "./sync-notices.ts";
 
@@ -28,6 +34,10 @@ export interface SyncOptions extends Access {
   deadlineMs?: number;
   /** Called as each repository finishes, to show progress. */
   onOutcome?(outcome: SyncOutcome, done: number, total: number): void;
+  /** Begins a full pass over each repository's metadata. */
+  isFull?: boolean;
+  /** Like `onOutcome`, for the metadata, which follows all git data. */
+  onMetadata?(repository: string, outcome: MetadataOutcome, done: number, total: number): void;
 }
 
 interface SyncedRepository {
@@ -48,7 +58,7 @@ export async function sync(settings: Settings, options: SyncOptions): Promise<Sy
 }
 
 async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncResult> {
-  const { store, jobs = 4, deadlineMs, onOutcome, ...access } = options;
+  const { store, jobs = 4, deadlineMs, onOutcome, isFull, onMetadata, ...access } = options;
   requireSpecs(settings);
   const monitor = warningMonitor(options.report);
   const notices = new SyncNotices({ settings, store, monitor, deadlineMs, signal: options.signal });
@@ -84,17 +94,32 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
     onOutcome?.(one.outcome, ++done, queue.length);
     return one;
   });
-  const outcomes = synced.map(({ outcome }) => outcome);
+  const archives = synced.map(({ outcome, key }, nth) => ({ ...outcome, key: key ?? queue[nth]!.key }));
+  const metadata = isMetadataSet(settings)
+    ? await (
+        await import("./sync-metadata.ts")
+      ).syncMetadata(archives, statuses, settings, { ...options, jobs })
+    : undefined;
+  const outcomes = synced.map(({ outcome }): SyncOutcome => {
+    const found = metadata?.outcomes.get(outcome.repository);
+    return found ? { ...outcome, metadata: found } : outcome;
+  });
 
   const counts = { archived: 0, unchanged: 0, partial: 0, failed: 0, absent: 0, skipped: 0 };
   for (const { status } of outcomes) counts[status]++;
-  const failed = counts.failed > 0 || reports.some(({ error }) => error);
-  const status = failed ? "failed" : counts.partial + counts.skipped > 0 ? "partial" : "ok";
+  const tallies = metadata ? [counts, metadata.counts] : [counts];
+  const failed = tallies.some((each) => each.failed > 0) || reports.some(({ error }) => error);
+  const status = failed
+    ? "failed"
+    : tallies.some((each) => each.partial + each.skipped > 0)
+      ? "partial"
+      : "ok";
   await notices.end(status, { items, reports }, new Map(queue.map(({ key }, nth) => [key, outcomes[nth]!])));
   return {
     status,
     sources: reports,
     counts,
+    ...(metadata && { metadataCounts: metadata.counts }),
     repositories: outcomes.filter(({ status }) => status !== "absent"),
     alerts: [...missedAlerts, ...synced.flatMap(({ alerts }) => alerts)],
   };
@@ -133,11 +158,7 @@ async function syncOne(
   options: SyncOptions,
 ): Promise<SyncedRepository> {
   const { store, deadlineMs, ...access } = options;
-  // Runs interleave, so each line needs its repository's name, and their progress would be noise.
-  const report: Report = (event) => {
-    if (event.kind === "progress" || event.kind === "remote") return;
-    options.report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
-  };
+  const report = reportAbout(repository, options.report);
   const target = resolveTarget(settings, repository, { ...access, report });
   const {
     outcome: run,

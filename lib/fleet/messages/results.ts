@@ -3,6 +3,7 @@ import type { CopyLag } from "../../archive/copy-lag.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import type { ArchiveResult, DroppedCommits } from "../../archive/open/results.ts";
 import { type ErrorCode, messageOf, toPackvaultError } from "../../base/errors.ts";
+import type { MetadataResult } from "./metadata.ts";
 import type { Incident } from "./timeline.ts";
 
 /** An error, as a result shows it. */
@@ -45,8 +46,19 @@ export interface SourceReport {
   warnings?: string[];
 }
 
-/** What `sync` did with one repository. `absent` is a wiki that was never created or is gone: not a failure. */
-export type SyncOutcome =
+/** What became of one repository's issues, pull requests and releases. */
+export type MetadataOutcome =
+  | { status: MetadataResult["status"]; result: MetadataResult }
+  /** An open gap is a failure that still has a `result`. */
+  | { status: "failed"; error: Failure; result?: MetadataResult }
+  /** The deadline came before its turn, or the rate limit allows no more until `resumeAt`. */
+  | { status: "skipped"; resumeAt?: string; result?: undefined };
+
+/** What `sync` did with one repository. Its `status` is that of the git data alone. */
+export type SyncOutcome = GitOutcome & { metadata?: MetadataOutcome };
+
+/** `absent` is a wiki that was never created or is gone: not a failure. */
+type GitOutcome =
   | { repository: string; status: ArchiveResult["status"]; result: ArchiveResult }
   /** An LFS gap is a failure that still has a `result`. */
   | { repository: string; status: "failed"; error: Failure; result?: ArchiveResult }
@@ -54,10 +66,12 @@ export type SyncOutcome =
   | { repository: string; status: "absent" | "skipped" };
 
 export interface SyncResult {
-  /** `failed` if any source spec or repository failed, else `partial` if the deadline left work undone. */
+  /** `failed` if any source spec, repository or metadata failed, else `partial` if a limit left work undone. */
   status: "ok" | "partial" | "failed";
   sources: SourceReport[];
   counts: Record<SyncOutcome["status"], number>;
+  /** Absent if no repository has metadata to archive. */
+  metadataCounts?: Record<MetadataOutcome["status"], number>;
   /** Absent wikis are left out. */
   repositories: SyncOutcome[];
   /** Rewrites and mass deletions. They do not fail the sync, since the archive holds the snapshot before each. */
