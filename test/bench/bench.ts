@@ -12,6 +12,7 @@ import { gixVersion, raceCommands } from "./commands.ts";
 import { modelFleet } from "./fleet/model.ts";
 import { coldStarts, raceFunctions } from "./functions.ts";
 import { alternate } from "./measure.ts";
+import { measureMetadata } from "./metadata.ts";
 import { measurePushPath } from "./push-path.ts";
 import { raceHelper } from "./remote-helper.ts";
 import { reportOf } from "./report.ts";
@@ -25,7 +26,7 @@ Measures the branches and tags of local repositories, or with none, a generated 
 
   --mirror [<name>=]<repository>  a repository with every ref
   --suite <name>,...              commands (the default), sync, storage, push, helper, functions, fleet,
-                                  scale, large, or all
+                                  metadata, scale, large, or all
   --runs <n>                      runs of each contender (default: 3)
   --json <file>                   also save the figures
   --chart <file>                  also draw the commands suite, as SVG
@@ -34,7 +35,18 @@ The commands suite includes gitoxide if gix is on the PATH. The storage and push
 repository. The push, helper, functions and fleet suites install MinIO. The large suite needs 15 GB of disk.
 Prepared repositories stay in ${cacheDir}.`;
 
-const allSuites = ["commands", "sync", "storage", "push", "helper", "functions", "fleet", "scale", "large"];
+const allSuites = [
+  "commands",
+  "sync",
+  "storage",
+  "push",
+  "helper",
+  "functions",
+  "fleet",
+  "metadata",
+  "scale",
+  "large",
+];
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
@@ -114,6 +126,10 @@ try {
   if (suites.includes("fleet")) {
     console.error("measuring the fleet's jobs");
     results.fleet = await modelFleet(await generatedProject(), runs);
+  }
+  if (suites.includes("metadata")) {
+    console.error("measuring issues and releases");
+    results.metadata = await measureMetadata(runs);
   }
   if (suites.includes("scale")) {
     const sizes = [await generatedHistory(400_000), await generatedHistory(4_000_000)];

@@ -1,5 +1,6 @@
 /** Formats the benchmark's results as Markdown tables. */
 import { fleetTables } from "./fleet/report.ts";
+import { metadataTable } from "./metadata.ts";
 import { pushPathTables } from "./push-path.ts";
 import { storageTables } from "./storage.ts";
 import { size, table, time, whole } from "./table.ts";
@@ -128,6 +129,7 @@ export function reportOf({
   functions = [],
   coldStarts,
   fleet,
+  metadata,
   scale,
   large,
 }) {
@@ -141,6 +143,7 @@ export function reportOf({
     ...functions.map(functionsTable),
     coldStarts && coldStartsTable(coldStarts),
     ...(fleet ? fleetTables(fleet) : []),
+    metadata && metadataTable(metadata),
     scale?.length === 2 && scaleTable(scale),
     large && commandsTable(large),
   ];
