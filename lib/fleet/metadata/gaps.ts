@@ -1,6 +1,6 @@
 /** Keeps the gaps of a metadata archive: what the forge has, and would not give. */
 import { printable } from "../../base/text.ts";
-import type { GapSummary, MetadataGap } from "../messages/metadata.ts";
+import { type Acknowledgements, type GapSummary, isOpenGap, type MetadataGap } from "../messages/metadata.ts";
 import type { StoredGap } from "./cursor.ts";
 
 /** Beyond this many, one gap stands for all further ones until the next full pass. */
@@ -15,8 +15,7 @@ export class Gaps {
   constructor(
     stored: readonly StoredGap[],
     private readonly now: () => Date,
-    /** Gaps from before this time are acknowledged. */
-    private readonly acknowledgedAt = "",
+    private readonly acknowledgements: Acknowledgements | undefined,
   ) {
     this.byName = new Map(stored.map((gap) => [gap.what, gap]));
   }
@@ -31,7 +30,8 @@ export class Gaps {
 
   /** Whether there is such a gap, and it is not acknowledged. */
   isOpen(what: string): boolean {
-    return (this.byName.get(what)?.since ?? "") > this.acknowledgedAt;
+    const gap = this.byName.get(what);
+    return gap !== undefined && isOpenGap(gap, this.acknowledgements);
   }
 
   add(kind: MetadataGap["kind"], what: string, reason: string): void {
@@ -53,7 +53,8 @@ export class Gaps {
       if (what.startsWith(prefix) && !kept.includes(what)) this.remove(what);
   }
 
-  summary(): GapSummary {
+  /** `latest` may be newer than the acknowledgements that the run began with. */
+  summary(latest: Acknowledgements | undefined): GapSummary {
     const gaps = this.all
       .map(({ triedMs, ...gap }): MetadataGap =>
         this.isOpen(gap.what) ? gap : { ...gap, acknowledged: true },
