@@ -117,6 +117,6 @@ export const giteaReader: MetadataReader = {
   ],
   settleMs: 1000,
   volatile:
-    /\.(download_count|mergeable|stale|official)$|^pull\.(base\.sha|merge_base|additions|deletions|changed_files)$|^milestones\.(open_issues|closed_issues|updated_at)$/,
+    /\.(download_count|mergeable|stale|official)$|^pull\.(base\.sha|merge_base|comments|review_comments|additions|deletions|changed_files)$|^milestones\.(open_issues|closed_issues|updated_at)$/,
   filesOf,
 };
