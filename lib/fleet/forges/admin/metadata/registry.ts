@@ -1,8 +1,14 @@
 /** The forges whose issues and releases can be restored, from an archive of any of them. */
 import type { ForgeName } from "../../forge.ts";
 import type { MetadataConverter } from "./converter.ts";
+import { giteaConverter } from "./gitea-converter.ts";
+import { giteaWriter } from "./gitea-writer.ts";
 import type { ForgeWriter } from "./writer.ts";
 
-export const converters: Partial<Record<ForgeName, MetadataConverter>> = {};
+export const converters: Partial<Record<ForgeName, MetadataConverter>> = {
+  gitea: giteaConverter,
+};
 
-export const writers: Partial<Record<ForgeName, ForgeWriter>> = {};
+export const writers: Partial<Record<ForgeName, ForgeWriter>> = {
+  gitea: giteaWriter,
+};

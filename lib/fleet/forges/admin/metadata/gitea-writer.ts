@@ -1,0 +1,325 @@
+/** Writes issues, pull requests and releases to Gitea and Forgejo. */
+import { setTimeout as sleep } from "node:timers/promises";
+import { hasCode, PackvaultError } from "../../../../base/errors.ts";
+import type { UploadSource } from "../../api.ts";
+import { apiPathOf, type RepositoryPath } from "../../forge.ts";
+import { nextGiteaPage } from "../../gitea.ts";
+import { textAt, valueAt } from "../../json.ts";
+import { listAt, numberAt } from "../../metadata/common.ts";
+import type { ItemName } from "../../metadata/layout.ts";
+import { nameOf } from "../admin.ts";
+import type { Label, Milestone, Protection } from "./model.ts";
+import { issueOf, labelOf, milestoneOf, releaseOf, writtenOf } from "./shared.ts";
+import type {
+  Feature,
+  FittedRule,
+  ForgeWriter,
+  ItemEnding,
+  Live,
+  LiveComment,
+  LiveFile,
+  LiveItem,
+  LiveRelease,
+  NewIssue,
+  NewItem,
+  NewPull,
+  NewRelease,
+  RepositoryWriter,
+  WriterApi,
+} from "./writer.ts";
+
+export const giteaWriter: ForgeWriter = {
+  rights:
+    "the scopes write:repository and write:issue, and for branch protections a repository's administrator",
+  hasSharedNumbers: true,
+  hasConfidential: false,
+  hasDraftReleases: true,
+  hasQuickActions: false,
+  // On MySQL, a release's notes are in a TEXT column.
+  limits: { titleLength: 255, bodyBytes: 1_000_000, releaseBodyBytes: 65_535 },
+  open: (api, repository) => new GiteaRepository(api, repository),
+};
+
+const featureFields = { issues: "has_issues", pulls: "has_pull_requests", releases: "has_releases" };
+/** The fields of a protection that name accounts and teams. */
+const namesField = /_(usernames?|teams)$/;
+const settleDelaysMs = [100, 400, 1500, 4000];
+
+class GiteaRepository implements RepositoryWriter {
+  private readonly path: string;
+  private hasSettled = false;
+
+  constructor(
+    private readonly api: WriterApi,
+    private readonly repository: RepositoryPath,
+  ) {
+    this.path = apiPathOf(repository);
+  }
+
+  async describe(): ReturnType<RepositoryWriter["describe"]> {
+    const json = await this.get("");
+    const has = (feature: Feature): boolean => valueAt(json, featureFields[feature]) !== false;
+    const issues = has("issues") && !valueAt(json, "external_tracker");
+    return { features: { issues, pulls: has("pulls"), releases: has("releases") }, choosesNumbers: false };
+  }
+
+  async setFeature(feature: Feature, isOn: boolean): Promise<void> {
+    if (feature === "issues" && valueAt(await this.get(""), "external_tracker")) {
+      throw new PackvaultError("usage", "the repository uses an external issue tracker", {
+        remedy: "Choose the built-in one in its settings, and run this again.",
+      });
+    }
+    await this.api.write("PATCH", this.path, { [featureFields[feature]]: isOn });
+  }
+
+  async isTrusted(login: string): Promise<boolean> {
+    // Only an administrator may ask for the rights of another account. Asking for one's own needs no scope for users.
+    const answer = await this.get(`/collaborators/${encodeURIComponent(login)}/permission`).catch(
+      ignoreRefusal,
+    );
+    if (/^(admin|owner)$/.test(textAt(answer, "permission") ?? "")) return true;
+    if (answer && valueAt(await this.get(""), "permissions.admin") === false) return true;
+    return textAt(await this.api.get("/user").catch(ignoreRefusal), "login") === login;
+  }
+
+  /** Issues may have the labels of the organisation too. */
+  async *labels(): AsyncIterable<Live<Label>> {
+    for await (const json of this.list(`${this.path}/labels?`)) yield withId(labelOf(json), json);
+    try {
+      const owner = encodeURIComponent(nameOf(this.repository.owner));
+      for await (const json of this.list(`/orgs/${owner}/labels?`)) yield withId(labelOf(json), json);
+    } catch (error) {
+      ignoreRefusal(error);
+    }
+  }
+
+  fitLabel(label: Label): Label {
+    return { ...label, description: label.description && [...label.description].slice(0, 255).join("") };
+  }
+
+  async createLabel({ name, color = "ededed", description, isExclusive }: Label): Promise<Live<Label>> {
+    const json = await this.post("/labels", {
+      name,
+      color: `#${color}`,
+      description,
+      exclusive: isExclusive,
+    });
+    return withId(labelOf(json), json);
+  }
+
+  async *milestones(): AsyncIterable<Live<Milestone>> {
+    for await (const json of this.list(`${this.path}/milestones?state=all&`))
+      yield withId(milestoneOf(json), json);
+  }
+
+  async createMilestone({ title, description, isOpen, dueOn }: Milestone): Promise<Live<Milestone>> {
+    const json = await this.post("/milestones", {
+      title,
+      description,
+      state: isOpen ? "open" : "closed",
+      due_on: dueOn?.includes("T") ? dueOn : dueOn && `${dueOn}T12:00:00Z`,
+    });
+    return withId(milestoneOf(json), json);
+  }
+
+  async *items(): AsyncIterable<LiveItem> {
+    for await (const json of this.list(`${this.path}/issues?state=all&`)) yield liveItemOf(json);
+  }
+
+  async item({ number }: ItemName): Promise<LiveItem> {
+    return liveItemOf(await this.get(`/issues/${number}`));
+  }
+
+  async createIssue(issue: NewIssue): Promise<LiveItem> {
+    return liveItemOf(await this.post("/issues", fieldsOf(issue)));
+  }
+
+  async createPull({ head, base, isDraft, ...pull }: NewPull): Promise<LiveItem> {
+    await this.settle();
+    const title = isDraft && !/^(WIP:|\[WIP\])/i.test(pull.title) ? `WIP: ${pull.title}` : pull.title;
+    const json = await this.post("/pulls", { ...fieldsOf(pull), title, head, base });
+    return { ...issueOf(json, json), files: [] };
+  }
+
+  async finishItem(
+    { number }: LiveItem,
+    { body, closes, locks, labels, milestone }: ItemEnding,
+  ): Promise<LiveItem> {
+    const path = `${this.path}/issues/${number}`;
+    if (labels) await this.api.write("POST", `${path}/labels`, { labels: labels.map(idOf) });
+    // Before version 1.24 there is no API for it.
+    if (locks) await this.api.write("PUT", `${path}/lock`, {}).catch(ignoreRefusal);
+    // In one request Gitea would store the body first, and keep it if the rest failed.
+    const fields = { state: closes ? "closed" : undefined, milestone: milestone && idOf(milestone) };
+    if (closes || milestone) await this.api.write("PATCH", path, fields);
+    return liveItemOf(await this.api.write("PATCH", path, { body }));
+  }
+
+  async deleteIssue(number: number): Promise<void> {
+    await this.api.write("DELETE", `${this.path}/issues/${number}`);
+  }
+
+  /** This list has no pages. */
+  async *comments({ number }: ItemName): AsyncIterable<LiveComment> {
+    yield* ((await this.get(`/issues/${number}/comments`)) as unknown[]).map(liveCommentOf);
+  }
+
+  async createComment({ number }: ItemName, body: string): Promise<LiveComment> {
+    return liveCommentOf(await this.post(`/issues/${number}/comments`, { body }));
+  }
+
+  async editComment(_item: ItemName, { id }: LiveComment, body: string): Promise<void> {
+    await this.api.write("PATCH", `${this.path}/issues/comments/${id}`, { body });
+  }
+
+  attach({ number }: ItemName, comment: LiveComment | undefined, file: UploadSource): Promise<LiveFile> {
+    return this.upload(comment ? `/issues/comments/${comment.id}` : `/issues/${number}`, file);
+  }
+
+  async *releases(): AsyncIterable<LiveRelease> {
+    for await (const json of this.list(`${this.path}/releases?`)) yield liveReleaseOf(json);
+  }
+
+  async createRelease(release: NewRelease): Promise<LiveRelease> {
+    await this.settle();
+    const json = await this.post("/releases", {
+      ...releaseFieldsOf(release),
+      tag_name: release.tag,
+      target_commitish: release.target,
+    });
+    // For a draft without a tag, the reply lists attachments that are not its own.
+    return { ...releaseOf(json), files: [] };
+  }
+
+  addReleaseFile({ id }: LiveRelease, file: UploadSource): Promise<LiveFile> {
+    return this.upload(`/releases/${id}`, file);
+  }
+
+  async finishRelease({ id }: LiveRelease, wanted: NewRelease): Promise<LiveRelease> {
+    return liveReleaseOf(
+      await this.api.write("PATCH", `${this.path}/releases/${id}`, releaseFieldsOf(wanted)),
+    );
+  }
+
+  fitProtection(protection: Protection): FittedRule[] {
+    const { patterns, pushers, requiredChecks, source } = protection;
+    const path = `${this.path}/branch_protections`;
+    if (source.forge === "gitea") {
+      const body = { ...(source.json as object), created_at: undefined, updated_at: undefined };
+      return [{ name: protection.name, path, body, lost: [] }];
+    }
+    return patterns.map((pattern) => {
+      // GitLab's `*` also matches a slash.
+      const name = source.forge === "gitlab" ? pattern.replace(/\*+/g, "**") : pattern;
+      const body = {
+        rule_name: name,
+        enable_push: pushers !== "nobody",
+        enable_push_whitelist: pushers === "some",
+        enable_force_push: protection.allowsForcePush,
+        required_approvals: protection.requiredApprovals,
+        dismiss_stale_approvals: protection.dismissesStaleApprovals,
+        enable_status_check: requiredChecks.length > 0,
+        status_check_contexts: requiredChecks,
+        require_signed_commits: protection.requiresSignatures,
+      };
+      return { name, path, body, lost: pushers === "some" ? ["who may push, so nobody may yet"] : [] };
+    });
+  }
+
+  async findProtection({ name, path }: FittedRule): Promise<"absent" | "present"> {
+    const rules = (await this.api.get(path)) as unknown[];
+    return rules.some((rule) => textAt(rule, "rule_name") === name) ? "present" : "absent";
+  }
+
+  /** Gitea refuses a rule that names an unknown account or team, and drops one that has no access. */
+  async protect({ path, body }: FittedRule): Promise<string[]> {
+    const lists = Object.keys(body).filter(
+      (field) => namesField.test(field) && listAt(body, field).length > 0,
+    );
+    const json = await this.api.write("POST", path, body).catch((error: unknown) => {
+      if (lists.length === 0 || !hasCode(error, "server") || error.httpStatus !== 422) throw error;
+      return this.api.write("POST", path, {
+        ...body,
+        ...Object.fromEntries(lists.map((field) => [field, []])),
+      });
+    });
+    return lists.flatMap((field) => {
+      const lost = listAt(body, field).filter((name) => !listAt(json, field).includes(name));
+      return lost.length > 0 ? `${lost.join(", ")} in ${field}` : [];
+    });
+  }
+
+  /** Gitea reads a push in the background. Until then, a new repository takes no pull request and no release. */
+  private async settle(): Promise<void> {
+    for (const delayMs of this.hasSettled ? [] : settleDelaysMs) {
+      if (!valueAt(await this.get(""), "empty")) break;
+      await sleep(delayMs);
+    }
+    this.hasSettled = true;
+  }
+
+  private get(path: string): Promise<unknown> {
+    return this.api.get(this.path + path);
+  }
+
+  private post(path: string, body: object): Promise<unknown> {
+    return this.api.write("POST", this.path + path, body);
+  }
+
+  /** `start` ends where the next parameter of the query begins. */
+  private list(start: string): AsyncIterable<unknown> {
+    return this.api.list(`${start}limit=50&page=1`, nextGiteaPage);
+  }
+
+  private async upload(holder: string, file: UploadSource): Promise<LiveFile> {
+    const path = `${this.path}${holder}/assets?name=${encodeURIComponent(file.name)}`;
+    return liveFileOf(await this.api.upload(path, file, { field: "attachment" }));
+  }
+}
+
+/** A `catch` handler that turns a 403, 404 or 405 into undefined. */
+function ignoreRefusal(error: unknown): undefined {
+  if (!hasCode(error, "not-found", "auth", "server") || ![403, 404, 405].includes(error.httpStatus!))
+    throw error;
+}
+
+function withId<T>(value: T, json: unknown): Live<T> {
+  return { ...value, id: String(numberAt(json, "id")) };
+}
+
+function idOf({ id }: { id: string }): number {
+  return Number(id);
+}
+
+function fieldsOf({ title, body, labels, milestone }: NewItem): object {
+  return { title, body, labels: labels.map(idOf), milestone: milestone && idOf(milestone) };
+}
+
+function releaseFieldsOf({ name, body, isDraft, isPrerelease }: NewRelease): object {
+  return { name, body, draft: isDraft, prerelease: isPrerelease };
+}
+
+function liveFileOf(json: unknown): LiveFile {
+  return {
+    name: textAt(json, "name") ?? "",
+    size: numberAt(json, "size"),
+    // This form of a link stays right when the repository or the server gets another name.
+    url: `/attachments/${textAt(json, "uuid")}`,
+  };
+}
+
+function filesOf(json: unknown): LiveFile[] {
+  return listAt(json, "assets").map(liveFileOf);
+}
+
+function liveItemOf(json: unknown): LiveItem {
+  return { ...issueOf(json, undefined), files: filesOf(json) };
+}
+
+function liveCommentOf(json: unknown): LiveComment {
+  return { ...writtenOf(json), files: filesOf(json) };
+}
+
+function liveReleaseOf(json: unknown): LiveRelease {
+  return { ...releaseOf(json), files: filesOf(json) };
+}
