@@ -57,7 +57,7 @@ export class Gaps {
   summary(latest: Acknowledgements | undefined): GapSummary {
     const gaps = this.all
       .map(({ triedMs, ...gap }): MetadataGap =>
-        this.isOpen(gap.what) ? gap : { ...gap, acknowledged: true },
+        isOpenGap(gap, latest) ? gap : { ...gap, acknowledged: true },
       )
       .sort((a, b) => rankOf(a) - rankOf(b));
     const openGaps = gaps.filter(({ acknowledged }) => !acknowledged).length;

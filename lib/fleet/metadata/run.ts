@@ -25,12 +25,7 @@ import {
   type ItemName,
 } from "../forges/metadata/layout.ts";
 import { encodeJson } from "../forges/metadata/stable-json.ts";
-import {
-  type GapSummary,
-  type MetadataResult,
-  type MetadataStatusField,
-  metadataStatusOf,
-} from "../messages/metadata.ts";
+import { type MetadataResult, type MetadataStatusField, metadataStatusOf } from "../messages/metadata.ts";
 import { MetadataApi, WrongRepository } from "./api.ts";
 import type { MetadataContext } from "./context.ts";
 import { CursorFile } from "./cursor.ts";
@@ -91,7 +86,7 @@ export async function archiveMetadata(
 /** What an attempt has achieved. */
 interface Reached {
   isWhole: boolean;
-  gaps: GapSummary;
+  gaps: Gaps;
   passedMs?: number;
   resumeMs?: number;
   totals: OpenMetadata["writer"]["totals"];
@@ -130,7 +125,7 @@ class MetadataRun {
     this.startedAt ??= archive.now();
     const file = await CursorFile.load(open);
     const { cursor } = file;
-    const gaps = new Gaps(cursor.gaps, archive.now, metadataStatusOf(await status.read())?.acknowledgedAt);
+    const gaps = new Gaps(cursor.gaps, archive.now, metadataStatusOf(await status.read()));
     let savedMs = Date.now();
     const save = async (): Promise<void> => {
       await this.commit(context);
@@ -165,7 +160,7 @@ class MetadataRun {
     await save();
     return {
       isWhole,
-      gaps: gaps.summary(),
+      gaps,
       passedMs: cursor.passedMs,
       resumeMs: cursor.resumeMs,
       totals: writer.totals,
@@ -178,10 +173,10 @@ class MetadataRun {
     const { snapshots, ...files } = totals;
     const resumeAt = isWhole ? undefined : timeOf(resumeMs);
     await saveStatus(archive, status, (before) => {
-      const { acknowledgedAt } = metadataStatusOf(before) ?? {};
+      const stored = metadataStatusOf(before);
       const metadata: MetadataStatusField["metadata"] = {
-        ...gaps,
-        acknowledgedAt,
+        ...stored,
+        ...gaps.summary(stored),
         fullPassAt: timeOf(passedMs),
         resumeAt,
         isUnfinished: !isWhole || undefined,
@@ -201,7 +196,7 @@ class MetadataRun {
       snapshot: latestSnapshotNumber(archive.state) ?? null,
       files,
       requests: this.api.requests,
-      ...gaps,
+      ...gaps.summary(metadataStatusOf(await status.read())),
       ...(resumeAt && { resumeAt }),
     };
   }

@@ -57,7 +57,8 @@ export async function findSource(
     );
   }
   const [reader, forge] = [readerOf(name), forgeNamed(name as Forge["name"])];
-  const url = nameOn(target.repository, profile?.url);
+  // One spelling of the URL, so that another on the command line changes no file.
+  const url = nameOn(target.repository, profile?.url).replace(/(\.git)?$/, ".git");
   const path = repositoryPathOf(parseRepository(url));
   const base = spec.api ?? forge?.apiBase(path.owner);
   if (!reader || !forge || !base) return undefined;
