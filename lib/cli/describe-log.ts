@@ -3,6 +3,7 @@ import type { Snapshot } from "../archive/open/results.ts";
 import { dropsHistory } from "../archive/snapshots/describe-updates.ts";
 import { minuteMs } from "../base/quantities.ts";
 import { count, printable } from "../base/text.ts";
+import type { MetadataSnapshot } from "../fleet/health/metadata-log.ts";
 import type { Mark, Timeline, TimelineEvent } from "../fleet/messages/timeline.ts";
 import { describeChanges, describeUnserved } from "./describe.ts";
 import { formatAge, formatSetting, formatTime } from "./format.ts";
@@ -41,6 +42,14 @@ export function describeSnapshot(described: Snapshot, paint: Paint, abridge: boo
       : ["  no ref changed"]),
     ...describeUnserved(unservedPushes, paint),
   ];
+}
+
+/** Returns a snapshot's title, and its commit with the counts of the files that changed. */
+export function describeMetadataSnapshot(described: MetadataSnapshot, paint: Paint): string[] {
+  const { changes, subject } = described;
+  const id = changes[0]?.new?.slice(0, 10);
+  const files = subject ? `  files: ${printable(subject, 200)}` : "";
+  return [describeSnapshot(described, paint, true)[0]!, ...(id ? [`  commit ${id}${files}`] : [])];
 }
 
 /** Returns a line for each event, with the refs that it lost under it, and a last line of totals. */

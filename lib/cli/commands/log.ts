@@ -2,7 +2,7 @@
 import { count, printable } from "../../base/text.ts";
 import { positiveInteger, time } from "../arguments.ts";
 import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
-import { describeSnapshot, describeTimeline } from "../describe-log.ts";
+import { describeMetadataSnapshot, describeSnapshot, describeTimeline } from "../describe-log.ts";
 import { usageError } from "../usage-errors.ts";
 
 interface LogFlags {
@@ -43,22 +43,32 @@ async function logOne(context: CommandContext<LogFlags>): Promise<CommandOutcome
   if (args.length === 0)
     throw usageError("missing required argument 'repository'", "Name one, or add --all for every archive.");
   const ref = flags.ref ?? args[1];
-  const [{ history }, { withArchive }] = await Promise.all([
+  const [{ history }, { withMetadata }, { withArchive }] = await Promise.all([
     import("../../archive/history.ts"),
+    import("../../fleet/health/metadata-log.ts"),
     import("../setup.ts"),
   ]);
-  const result = await withArchive(context, (name, options) =>
-    history(name, { ...options, ref, limit: flags.maxCount, since: flags.since }),
+  const result = await withArchive(context, async (name, options) =>
+    withMetadata(
+      await history(name, { ...options, ref, limit: flags.maxCount, since: flags.since }),
+      options,
+    ),
   );
-  const { snapshots, earlierArchives = [] } = result;
+  const { repository, snapshots, earlierArchives = [], metadataArchive, isMetadata } = result;
   const nothing =
     ref === undefined ? "There is no snapshot to list." : `No snapshot changed ${printable(ref)}.`;
   return {
     result,
     describe: (paint, abridge) => [
+      ...(isMetadata ? [`The issues, pull requests and releases of ${printable(repository)}`] : []),
       ...(snapshots.length > 0
-        ? snapshots.flatMap((each) => describeSnapshot(each, paint, abridge))
+        ? snapshots.flatMap((each) =>
+            isMetadata ? describeMetadataSnapshot(each, paint) : describeSnapshot(each, paint, abridge),
+          )
         : [nothing]),
+      ...(metadataArchive
+        ? [`Its issues, pull requests and releases are in ${printable(metadataArchive)}`]
+        : []),
       ...earlierArchives.map(
         (location) => `Another repository had this name. Its archive is ${printable(location)}`,
       ),

@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import { count, formatBytes } from "../../base/text.ts";
 import {
   type FleetStatus,
+  type MetadataStatus,
   type ReplicaStatus,
   type RepositoryState,
   repositoryStates,
@@ -13,14 +14,30 @@ import type { Incident } from "../../fleet/messages/timeline.ts";
 import { formatAge, formatNumber, formatTime } from "../format.ts";
 import { script, style } from "./assets.ts";
 import { markup, Markup } from "./html.ts";
+import {
+  describeMetadata,
+  metadataCoverage,
+  metadataDetails,
+  type SharedProblem,
+  sharedProblems,
+} from "./metadata.ts";
 import { describeCopy, describeReplica } from "./replica.ts";
-import { coverage, detailOf, mostSerious, noUndo, notesOf, problemsFirst, severityOf } from "./summary.ts";
+import {
+  coverage,
+  detailOf,
+  metadataSeverityOf,
+  mostSerious,
+  noUndo,
+  notesOf,
+  problemsFirst,
+  severityOf,
+} from "./summary.ts";
 
 const meanings: Record<RepositoryState, string> = {
   damaged: "The last verification found damage.",
   missing: "Expected, and nothing is stored.",
   stale: "Behind its source, or not known to match it.",
-  incomplete: "The git data is current, and LFS objects are missing.",
+  incomplete: "The git data is current, and LFS objects are missing or its metadata has a problem.",
   gone: "Its source no longer lists it. The archive is kept.",
   unlisted: "Outside the configured sources.",
   current: "Matches its source.",
@@ -56,6 +73,7 @@ export function renderPage(status: FleetStatus): string {
 <dl class="figures">${figures(status, nowMs)}</dl>
 ${status.sources.length > 0 && sourceList(status.sources)}
 ${status.unreadLogs?.map(({ location, error }) => markup`<p class="alert problem"><b>Recent losses are unknown in ${location}:</b> ${error.message}</p>`)}
+${sharedProblems(status).map(sharedNotice)}
 ${status.replica && replicaNotice(status.replica, nowMs)}
 ${status.incidents.length > 0 && incidentList(status)}
 <form id="filter" role="search" hidden>
@@ -83,11 +101,12 @@ function digest(source: string): string {
 }
 
 /** Returns the tiles of totals at the top of the page. */
-function figures({ repositories, counts, bytes }: FleetStatus, nowMs: number): Markup[] {
+function figures({ repositories, counts, bytes, metadata }: FleetStatus, nowMs: number): Markup[] {
   const stored = repositories.filter(({ summary }) => summary?.snapshot);
   const covered = stored.filter(({ expected }) => expected);
   const verified = stored.filter(({ lastVerification: last }) => last?.ok && !last.quick);
-  const withGaps = repositories.filter((each) => notesOf(each).length > 0);
+  const withGaps = repositories.filter((each) => notesOf(each).length > 0 || each.metadata?.gaps.length);
+  const fresh = repositories.filter(({ state, gitState = state }) => gitState === "current");
   const oldest = (times: (string | undefined)[]): string => formatAge(times.toSorted()[0], nowMs);
   const share = (part: number, whole: number): Markup =>
     markup`${formatNumber(part)} <small>of ${formatNumber(whole)}</small>`;
@@ -97,7 +116,7 @@ function figures({ repositories, counts, bytes }: FleetStatus, nowMs: number): M
     ["Coverage", share(covered.length, counts.expected), "expected have a snapshot"],
     [
       "Freshness",
-      share(counts.current, counts.expected),
+      share(fresh.length, counts.expected),
       `current${covered.length > 0 ? `; oldest match ${oldest(lastMatches)}` : ""}`,
     ],
     [
@@ -110,8 +129,12 @@ function figures({ repositories, counts, bytes }: FleetStatus, nowMs: number): M
       formatNumber(withGaps.length),
       `${withGaps.length === 1 ? "archive lacks" : "archives lack"} something`,
     ],
-    ["Size", formatBytes(bytes), `in ${count(stored.length, "archive")}`],
+    ["Size", formatBytes(bytes), `in ${count(stored.length, "archive")}${metadata ? ", with metadata" : ""}`],
   ];
+  if (metadata) {
+    const wanted = repositories.filter((each) => each.metadata?.expected);
+    tiles.push(["Metadata", share(metadata.counts.current, wanted.length), metadataCoverage(metadata)]);
+  }
   return tiles.map(
     ([title, figure, note]) => markup`<div><dt>${title}</dt><dd><b>${figure}</b>${note}</dd></div>`,
   );
@@ -121,6 +144,23 @@ function replicaNotice(replica: ReplicaStatus, nowMs: number): Markup {
   const { ok, location, since, error, lostOriginals = [] } = replica;
   const severity = !ok ? "problem" : since || error ? "note" : "fine";
   return markup`<p class="alert ${severity}"><b>Replica ${location}:</b> ${describeReplica(replica, nowMs)}.${error && markup` That is as noted in the store, since it cannot be read: ${error.message}`}</p>${lostOriginals.map(({ repository, summary, advice }) => markup`<p class="alert problem"><b>${repository}:</b> ${summary} ${advice}</p>`)}`;
+}
+
+function sharedNotice({ title, example, details, advice }: SharedProblem): Markup {
+  return markup`<p class="alert ${metadataSeverityOf(example)}"><b>${title}</b>${details.map((line) => markup`<br>${line}`)}${advice && markup`<br>${adviceOf(advice)}`}</p>`;
+}
+
+function metadataNotes(metadata: MetadataStatus, nowMs: number): Markup {
+  const { state, advice } = metadata;
+  return markup`<small>metadata <span class="${metadataSeverityOf(metadata)}">${state}</span>: ${describeMetadata(metadata, nowMs)}</small>${[
+    metadataDetails(metadata, nowMs).map((line) => markup`<small class="gap">${line}</small>`),
+    advice && markup`<small>${adviceOf(advice)}</small>`,
+  ]}`;
+}
+
+function adviceOf(advice: string): Markup {
+  const [words, command = ""] = advice.split("\n");
+  return markup`${words} <code>${wholeText(command.trim())}</code>`;
 }
 
 function sourceList(sources: readonly SourceReport[]): Markup {
@@ -164,6 +204,7 @@ function row(repository: RepositoryStatus, rank: number, nowMs: number): Markup 
       reason && markup`<small>because ${reason}</small>`,
       notesOf(repository).map((note) => markup`<small class="gap">gap: ${note}</small>`),
       copyNote && markup`<small class="gap">${copyNote}</small>`,
+      repository.metadata && metadataNotes(repository.metadata, nowMs),
     ]}</th>`,
     timeCell(lastMatchAt),
     timeCell(verification?.at, verificationNote),

@@ -1,6 +1,13 @@
 /** Ranks and summarises repositories for `packvault status`, in the same way on the terminal and the HTML page. */
 import { printable } from "../../base/text.ts";
-import { type FleetStatus, repositoryStates, type RepositoryStatus } from "../../fleet/messages/results.ts";
+import { isMetadataProblem } from "../../fleet/messages/metadata-health.ts";
+import {
+  type CopyStatus,
+  type FleetStatus,
+  type MetadataStatus,
+  repositoryStates,
+  type RepositoryStatus,
+} from "../../fleet/messages/results.ts";
 import type { Incident } from "../../fleet/messages/timeline.ts";
 import { formatNumber } from "../format.ts";
 
@@ -8,10 +15,28 @@ import { formatNumber } from "../format.ts";
 export type Severity = "problem" | "note" | "fine";
 
 export function severityOf(repository: RepositoryStatus): Severity {
-  const { state, replica } = repository;
-  const hasBadCopy = replica?.state === "stale" || replica?.state === "failed";
-  if (state === "current") return hasBadCopy || notesOf(repository).length > 0 ? "note" : "fine";
-  return state === "gone" || state === "unlisted" ? "note" : "problem";
+  const both = [gitSeverityOf(repository), repository.metadata && metadataSeverityOf(repository.metadata)];
+  return both.includes("problem") ? "problem" : both.includes("note") ? "note" : "fine";
+}
+
+/** Returns the severity that a repository would have without its metadata. */
+export function gitSeverityOf(repository: RepositoryStatus): Severity {
+  const { state, gitState = state, replica } = repository;
+  if (gitState === "current") return isBadCopy(replica) || notesOf(repository).length > 0 ? "note" : "fine";
+  return gitState === "gone" || gitState === "unlisted" ? "note" : "problem";
+}
+
+/** A first pass and acknowledged gaps are fine, since a whole fleet may have them. */
+export function metadataSeverityOf(metadata: MetadataStatus): Severity {
+  const { expected, cause, lastError, summary, replica } = metadata;
+  if (isMetadataProblem(metadata)) return "problem";
+  return cause || (expected && (lastError || summary?.missingLfsObjects)) || isBadCopy(replica)
+    ? "note"
+    : "fine";
+}
+
+function isBadCopy(copy: CopyStatus | undefined): boolean {
+  return copy?.state === "stale" || copy?.state === "failed";
 }
 
 /** Returns a phrase for each thing that the archive lacks. Pass them through `printable` before showing them. */
@@ -19,10 +44,12 @@ export function notesOf({ gaps, unarchivedSubmodules }: RepositoryStatus): strin
   return [...gaps, ...unarchivedSubmodules.map((url) => `submodule ${url} has no archive`)];
 }
 
-/** Sorts by state, worst first. Current repositories with notes come before those without. */
+/** Sorts by state, worst first. Problems of git data come before those of metadata, and notes before none. */
 export function problemsFirst(repositories: readonly RepositoryStatus[]): RepositoryStatus[] {
   const rank = (each: RepositoryStatus): number =>
-    repositoryStates.indexOf(each.state) + Number(severityOf(each) === "fine");
+    repositoryStates.indexOf(each.state) +
+    Number(severityOf(each) === "fine") +
+    (each.gitState && each.gitState !== each.state ? 0.5 : 0);
   return repositories.toSorted((a, b) => rank(a) - rank(b));
 }
 

@@ -11,6 +11,7 @@ import { type Access, resolveTarget } from "../credentials/target.ts";
 import { discover, type Discovery } from "../discovery/discover.ts";
 import { listBranches } from "../discovery/probe.ts";
 import { type Check, type DoctorResult, failedCheck, runCheck } from "../messages/results.ts";
+import { checkMetadata } from "./doctor-metadata.ts";
 import { checkNotices } from "./doctor-notices.ts";
 import { checkReplica, checkStore } from "./doctor-store.ts";
 
@@ -26,12 +27,9 @@ export async function doctor(given: GivenSettings, access: Access = {}): Promise
     return { ok: false, checks: [...checks, failedCheck("configuration", error)] };
   }
   const { sources } = settings;
-  const [specChecks, storeChecks] = await Promise.all([
-    discover(settings, access).then((found) =>
-      mapParallel(found, 8, (each) => checkSpec(each, settings, access)),
-    ),
-    checkStore(settings.store),
-  ]);
+  const [found, storeChecks] = await Promise.all([discover(settings, access), checkStore(settings.store)]);
+  const specChecks = await mapParallel(found, 8, (each) => checkSpec(each, settings, access));
+  const metadataChecks = await checkMetadata(found, settings, access);
   access.signal?.throwIfAborted();
   checks.push(
     sources.length > 0
@@ -42,6 +40,7 @@ export async function doctor(given: GivenSettings, access: Access = {}): Promise
           message: "no sources: set PACKVAULT_SOURCES, or use a file",
         },
     ...specChecks,
+    ...metadataChecks,
     ...(await checkWebhookSecrets(settings)),
     ...(await checkNotices(settings)),
     ...storeChecks,

@@ -32,10 +32,9 @@ export async function sendNotices(
   };
   const stored = await store.read(scheduleFileKey).catch(fail);
   const earlier = parseSeenProblems(stored);
-  const current = withRecords(problems, earlier);
+  const { records, due } = withRecords(problems, earlier);
 
-  const alreadySent = current.filter(({ seen }) => seen.isSent).length;
-  const due = current.filter(({ isDue }) => isDue);
+  const alreadySent = records.filter(({ isSent }) => isSent).length;
   for (const batch of inGroups(due, ({ problem }) => Buffer.byteLength(problem.text) + 1, maxMessageBytes)) {
     try {
       const { publish } = await import("../aws/topic.ts");
@@ -44,7 +43,7 @@ export async function sendNotices(
         `packvault: ${count(batch.length, "new problem")}`,
         noticeText(batch, alreadySent),
       );
-      for (const { seen } of batch) seen.isSent = true;
+      for (const seen of batch.flatMap((each) => each.records)) seen.isSent = true;
     } catch (error) {
       fail(error);
     }
@@ -52,9 +51,14 @@ export async function sendNotices(
 
   // An archive whose state is unknown keeps its records, so that its problems are not named again later.
   const stillUnknown = earlier.filter(({ subject }) => unknown.has(subject));
-  const allSeen = [...current.map(({ seen }) => seen), ...stillUnknown];
+  const allSeen = [...records, ...stillUnknown];
   const data = Buffer.from(JSON.stringify({ problems: allSeen }));
   if (!stored?.equals(data)) await store.write(scheduleFileKey, data).catch(fail);
+}
+
+/** Returns the problems that the schedule has seen. */
+export async function readSeenProblems(store: Store): Promise<SeenProblem[]> {
+  return parseSeenProblems(await store.read(scheduleFileKey));
 }
 
 function parseSeenProblems(data: Buffer | undefined): SeenProblem[] {

@@ -76,7 +76,9 @@ export class ReplicaCheck {
 
   summary(repositories: readonly RepositoryStatus[], lostOriginals: Alert[]): ReplicaStatus {
     const { location, error, options } = this;
-    const copies = repositories.flatMap(({ replica }) => replica ?? []);
+    const copies = repositories.flatMap(({ replica, metadata }) =>
+      [replica ?? [], metadata?.replica ?? []].flat(),
+    );
     const counts = { current: 0, behind: 0, stale: 0, failed: 0 };
     for (const { state } of copies) counts[state]++;
     const [since] = copies.flatMap((copy) => copy.since ?? []).sort();

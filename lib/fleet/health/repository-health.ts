@@ -1,7 +1,7 @@
 /**
  * Decides whether one repository's archive is current and, if not, why. `status` and the schedule share it. No I/O.
  */
-import { maxFetchStalls } from "../../archive/log/status-file.ts";
+import { type ArchiveStatus, maxFetchStalls } from "../../archive/log/status-file.ts";
 import { formatDuration } from "../../base/quantities.ts";
 import { count, formatBytes } from "../../base/text.ts";
 import type { InventoryItem } from "../discovery/inventory.ts";
@@ -16,15 +16,13 @@ export interface Health {
 export type Comparison =
   { changedRefs: number; excludedRefs?: number; missingLfsObjects?: number } | { error: string };
 
-export const lostReason = "its archive is missing from the store, and only its metadata archive is left";
+const lostReason = "its archive is missing from the store, and only its metadata archive is left";
 
 /** Returns an archive's health, from its `status.json` and from the comparison with its source, if one was made. */
 export function healthOf(item: InventoryItem, staleAfterMs: number, comparison?: Comparison): Health {
-  const { summary, lastVerification, lastError } = item.status ?? {};
-  if (lastVerification?.ok === false) {
-    const found = count(lastVerification.problems, "problem");
-    return { state: "damaged", reason: `the verification at ${lastVerification.at} found ${found}` };
-  }
+  const { summary, lastError } = item.status ?? {};
+  const damage = damageOf(item.status);
+  if (damage) return { state: "damaged", reason: damage };
   if (item.isLost) return { state: "missing", reason: lostReason };
   if (item.listing === "unlisted") return { state: "unlisted", reason: "no configured source selects it" };
   if (summary?.profile?.movedTo && item.listing === "gone")
@@ -47,6 +45,14 @@ export function healthOf(item: InventoryItem, staleAfterMs: number, comparison?:
   const missing = missingLfsObjects(item, comparison);
   if (missing > 0) return { state: "incomplete", reason: `${count(missing, "LFS object")} could not be had` };
   return { state: "current" };
+}
+
+/** Says what the last verification found, if that was damage. */
+export function damageOf(status: ArchiveStatus | undefined): string | undefined {
+  const last = status?.lastVerification;
+  return last?.ok === false
+    ? `the verification at ${last.at} found ${count(last.problems, "problem")}`
+    : undefined;
 }
 
 /**

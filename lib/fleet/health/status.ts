@@ -18,6 +18,9 @@ import { StoredStatuses } from "../discovery/stored-statuses.ts";
 import { withoutMoved } from "../identity/missing.ts";
 import { type FleetStatus, repositoryStates, type RepositoryStatus } from "../messages/results.ts";
 import { findIncidents } from "./incidents.ts";
+import { withMetadataHealth } from "./metadata-health.ts";
+import { MetadataCheck } from "./metadata-status.ts";
+import { withMetadataWarning } from "./metadata-support.ts";
 import { ReplicaCheck } from "./replica-status.ts";
 import { type Comparison, healthOf, isExpected, missingLfsObjects } from "./repository-health.ts";
 
@@ -40,7 +43,7 @@ export interface StatusOptions extends Access {
 export async function fleetStatus(settings: Settings, options: StatusOptions): Promise<FleetStatus> {
   const { store, live = true, staleAfterMs = settings.staleAfterMs, onProgress, ...rest } = options;
   const { since = new Date(Date.now() - 7 * dayMs), isNarrowed, ...access } = rest;
-  const discoveries = await discover(settings, access);
+  const discoveries = (await discover(settings, access)).map((each) => withMetadataWarning(each, settings));
   const stored = new StoredStatuses(store);
   const inventory = await takeInventory(store, discoveries, staleAfterMs, stored);
   const { items: all, reports } = await withoutMoved(inventory, settings, access);
@@ -49,32 +52,39 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
       .filter(({ status }) => status?.summary?.snapshot)
       .flatMap(({ key, name }) => [key.toLowerCase(), name.toLowerCase()]),
   );
-  const known = all.filter(({ job, status }) => job || !status?.summary?.forgotten);
+  const known = all.filter(
+    ({ job, status, metadata }) =>
+      job || !status?.summary?.forgotten || (metadata?.status?.summary && !metadata.status.summary.forgotten),
+  );
   const items = isNarrowed ? known.flatMap((item) => (item.job ? item : underSpecs(item, settings))) : known;
 
   const replicaCheck = await ReplicaCheck.open(settings, store, { live, staleAfterMs });
+  const metadataCheck = new MetadataCheck({ ...settings, staleAfterMs }, store, replicaCheck);
   let done = 0;
   const statuses = await mapParallel(items, 16, async (item): Promise<RepositoryStatus[]> => {
     const comparison =
       live && isExpected(item) ? await compareWithSource(item, settings, store, access) : undefined;
     const replica = await replicaCheck?.statusOf(item.key, item.status);
+    const metadata = await metadataCheck.statusOf(item);
     options.signal?.throwIfAborted();
     onProgress?.(++done, items.length);
     // Leave out a wiki that is enabled, but is not known to have been created.
     if (item.job?.optional && !item.isStored && !comparison) return [];
     // Leave out an archive that is not expected, and holds only the record of a failure.
-    if (!isExpected(item) && item.status && !item.status.summary) return [];
+    if (!isExpected(item) && item.status && !item.status.summary && !metadata) return [];
     const { lastAttemptAt, lastMatchAt, lastError, lastVerification, summary } = item.status ?? {};
+    const git = healthOf(item, staleAfterMs, comparison);
     return [
       {
         repository: urlOf(item) ?? item.key,
         location: store.at(item.key).location,
         expected: isExpected(item),
-        ...healthOf(item, staleAfterMs, comparison),
+        ...withMetadataHealth(git, metadata),
         ...{ lastAttemptAt, lastMatchAt, lastError, lastVerification, summary },
         gaps: gapsOf(summary, missingLfsObjects(item, comparison)),
         unarchivedSubmodules: (summary?.submodules ?? []).filter((url) => !isAmong(archived, url)),
         ...(replica && { replica }),
+        ...(metadata && { gitState: git.state, metadata }),
       },
     ];
   });
@@ -95,11 +105,13 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
     ({ repository }) => !isNarrowed || isUnderSpecs(repository, settings),
   );
   const replica = replicaCheck?.summary(repositories, lostOriginals);
+  const metadata = metadataCheck.summary(repositories);
   const isCovered = counts.expected > 0 && counts.current === counts.expected;
   return {
     ok:
       isCovered &&
       counts.damaged === 0 &&
+      !metadata?.counts.damaged &&
       !reports.some(({ error }) => error) &&
       !unreadLogs &&
       replica?.ok !== false &&
@@ -108,13 +120,17 @@ export async function fleetStatus(settings: Settings, options: StatusOptions): P
     store: store.location,
     live,
     counts,
-    bytes: repositories.reduce((sum, { summary }) => sum + (summary?.bytes ?? 0), 0),
+    bytes: repositories.reduce(
+      (sum, each) => sum + (each.summary?.bytes ?? 0) + (each.metadata?.summary?.bytes ?? 0),
+      0,
+    ),
     sources: reports,
     repositories,
     since: since.toISOString(),
     incidents,
     ...(unreadLogs && { unreadLogs }),
     ...(replica && { replica }),
+    ...(metadata && { metadata }),
   };
 }
 

@@ -1,7 +1,6 @@
 /** `packvault log --all`: merges the logs of many archives into one timeline. */
 import { isDeepStrictEqual } from "node:util";
 import { type RecentChanges, recentChanges } from "../../archive/recent-changes.ts";
-import { parentOfMetadata } from "../../archive/log/location.ts";
 import { isSameName, nameBeforeDeletion, settingNames } from "../../archive/log/profile.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
 import { archivesUnder } from "../../archive/restore/select-archives.ts";
@@ -28,8 +27,7 @@ export const parallelLogs = 16;
 /** Returns what happened under an owner's URL or a prefix, newest first. An unreadable log does not stop the rest. */
 export async function timeline(under: string | undefined, options: TimelineOptions): Promise<Timeline> {
   const { store, since, ref, limit, signal, report, onProgress } = options;
-  const archives = await archivesUnder(under ?? "", options);
-  const keys = archives.keys.filter((key) => parentOfMetadata(key) === undefined);
+  const { keys } = await archivesUnder(under ?? "", options);
   const failed: Timeline["failed"] = [];
   let done = 0;
   const found = await mapParallel(keys, parallelLogs, async (key) => {

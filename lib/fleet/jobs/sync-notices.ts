@@ -1,14 +1,17 @@
 /** What one `sync` tells people: its alerts, the problems that remain after it, and the heartbeat. */
-import { readStatus } from "../../archive/log/status-file.ts";
+import { metadataKeyOf } from "../../archive/log/location.ts";
+import { type ArchiveStatus, readStatus } from "../../archive/log/status-file.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { Inventory, InventoryItem } from "../discovery/inventory.ts";
 import { parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
+import type { FleetProblem } from "../health/fleet-problems.ts";
 import { notifyOf, raiseAlert, raiseMissedAlerts } from "../health/notify.ts";
 import { type NoticeContext, warnOfFailure } from "../health/notify/context.ts";
 import { sendHeartbeat } from "../health/notify/heartbeat.ts";
 import { findingsOf } from "../health/notify/problems.ts";
 import { forgetSyncs, recordSync } from "../health/notify/unfinished-syncs.ts";
-import type { Alert, SyncOutcome, SyncResult } from "../messages/results.ts";
+import { isMetadataProblem } from "../messages/metadata-health.ts";
+import type { Alert, MetadataOutcome, SyncOutcome, SyncResult } from "../messages/results.ts";
 
 /** Each listed repository's outcome, by the key of its inventory item. */
 export type OutcomesByKey = ReadonlyMap<string, SyncOutcome>;
@@ -42,7 +45,8 @@ export class SyncNotices {
 
   async end(status: SyncResult["status"], inventory: Inventory, outcomes: OutcomesByKey): Promise<void> {
     const { context } = this;
-    if (status === "ok" || (status === "partial" && this.keepsUp(inventory, outcomes)))
+    const unsettled = await this.unsettledMetadata(inventory, outcomes);
+    if (status === "ok" || (status === "partial" && this.keepsUp(inventory, outcomes) && unsettled.keepsUp))
       await sendHeartbeat(context);
     if (!context.settings.notify) return;
     // If this fails, the next run only looks for alerts that it does not find.
@@ -51,7 +55,10 @@ export class SyncNotices {
       this.afterRun(item, outcomes.get(item.key)),
     );
     const succeeded = new Set([...outcomes].flatMap(([key, outcome]) => (isSuccess(outcome) ? key : [])));
-    await notifyOf(findingsOf({ ...inventory, items }, context, this.startedMs, succeeded), context);
+    await notifyOf(
+      findingsOf({ ...inventory, items }, context, this.startedMs, unsettled.problems, succeeded),
+      context,
+    );
   }
 
   /** Whether each repository that the time limit left unfinished has matched its source within `staleAfter`. */
@@ -66,6 +73,46 @@ export class SyncNotices {
     });
   }
 
+  /** Judges the metadata archives that this sync has not brought up to date, as it has left them. */
+  private async unsettledMetadata(
+    { items }: Inventory,
+    outcomes: OutcomesByKey,
+  ): Promise<{ problems: FleetProblem[]; keepsUp: boolean }> {
+    const { settings, store } = this.context;
+    const left = items.flatMap((item) => {
+      const outcome = outcomes.get(item.key)?.metadata;
+      return (outcome ? !isSuccess(outcome) : item.metadata) ? { item, outcome } : [];
+    });
+    if (left.length === 0 || !(settings.notify || settings.heartbeat)) return { problems: [], keepsUp: true };
+    const read = (key: string): Promise<ArchiveStatus | undefined> =>
+      readStatus(store, { key }).catch(() => undefined);
+    const after = await mapParallel(
+      left,
+      parallelStatusReads,
+      async ({ item, outcome }): Promise<InventoryItem> => {
+        if (!outcome) return item;
+        const key = metadataKeyOf(item.key);
+        const [own = item.status, status = item.metadata?.status] = await Promise.all([
+          read(item.key),
+          read(key),
+        ]);
+        return {
+          ...item,
+          status: own,
+          metadata: { key, status: withFailure(status, outcome, item.job!.repository) },
+        };
+      },
+    );
+    const [{ metadataHealthOf }, { metadataProblemsOf }] = await Promise.all([
+      import("../health/metadata-health.ts"),
+      import("../health/metadata-problems.ts"),
+    ]);
+    return {
+      problems: metadataProblemsOf(after, settings),
+      keepsUp: !after.some((item) => isMetadataProblem(metadataHealthOf(item, settings))),
+    };
+  }
+
   /** Returns an item as this sync has left it. Only the status of one that may have a problem is read again. */
   private async afterRun(item: InventoryItem, outcome: SyncOutcome | undefined): Promise<InventoryItem> {
     if (!item.isUnexplained && outcome?.status !== "failed" && outcome?.status !== "partial") return item;
@@ -76,13 +123,21 @@ export class SyncNotices {
       const isRenamed = profile && profile.url !== (before?.summary?.profile?.url ?? before?.repository);
       return { ...item, status, listing: profile?.gone ? "gone" : isRenamed ? "unlisted" : item.listing };
     }
-    if (outcome?.status !== "failed" || outcome.result || status?.lastError) return { ...item, status };
-    // The store did not take the record of the failure, as when its disk is full.
-    const lastError = { ...outcome.error, at: new Date().toISOString(), retryable: false };
-    return { ...item, status: { format: 1, repository: job.repository, ...status, lastError } };
+    return { ...item, status: withFailure(status, outcome, job.repository) };
   }
 }
 
-function isSuccess({ status }: SyncOutcome): boolean {
+/** Adds a run's failure to a status if the store did not take the record of it, as when its disk is full. */
+function withFailure(
+  status: ArchiveStatus | undefined,
+  outcome: SyncOutcome | MetadataOutcome | undefined,
+  repository: string,
+): ArchiveStatus | undefined {
+  if (outcome?.status !== "failed" || outcome.result || status?.lastError) return status;
+  const lastError = { ...outcome.error, at: new Date().toISOString(), retryable: false };
+  return { format: 1, repository, ...status, lastError };
+}
+
+function isSuccess({ status }: SyncOutcome | MetadataOutcome): boolean {
   return status === "archived" || status === "unchanged" || status === "absent";
 }

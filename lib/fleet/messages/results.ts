@@ -3,7 +3,8 @@ import type { CopyLag } from "../../archive/copy-lag.ts";
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
 import type { ArchiveResult, DroppedCommits } from "../../archive/open/results.ts";
 import { type ErrorCode, messageOf, toPackvaultError } from "../../base/errors.ts";
-import type { MetadataResult } from "./metadata.ts";
+import type { FleetMetadata, MetadataHealth } from "./metadata-health.ts";
+import type { GapSummary, MetadataResult, MetadataStatusField } from "./metadata.ts";
 import type { Incident } from "./timeline.ts";
 
 /** An error, as a result shows it. */
@@ -88,7 +89,7 @@ export const repositoryStates = [
   "missing",
   /** Behind its source, or not known to match it. */
   "stale",
-  /** The git data is current, and LFS objects are missing. */
+  /** The git data is current, and LFS objects are missing, or its metadata archive has a problem. */
   "incomplete",
   /** An archive under a source spec whose forge no longer lists the repository. */
   "gone",
@@ -119,16 +120,34 @@ export interface ReplicaStatus {
   error?: Failure;
 }
 
-export interface RepositoryStatus extends Pick<
+type Recorded = Pick<
   ArchiveStatus,
   "lastAttemptAt" | "lastMatchAt" | "lastError" | "lastVerification" | "summary"
-> {
+>;
+
+/** How the archive with a repository's issues and releases is doing, by its `status.json`. */
+export interface MetadataStatus
+  extends
+    MetadataHealth,
+    Recorded,
+    GapSummary,
+    Pick<MetadataStatusField["metadata"], "fullPassAt" | "isUnfinished" | "resumeAt"> {
+  /** Where it is, or will be. */
+  location: string;
+  /** For a problem: what to do, with a command to paste. */
+  advice?: string;
+  replica?: CopyStatus;
+}
+
+export interface RepositoryStatus extends Recorded {
   repository: string;
   /** The archive's directory or S3 URL. */
   location: string;
   /** Whether it should have a current archive. */
   expected: boolean;
   state: RepositoryState;
+  /** Set with `metadata`: the state of the git data alone. */
+  gitState?: RepositoryState;
   /** Why it is not current, as a clause that can follow "because". */
   reason?: string;
   /** What the archive lacks, one phrase each: LFS objects, history behind a shallow source. */
@@ -136,6 +155,8 @@ export interface RepositoryStatus extends Pick<
   unarchivedSubmodules: string[];
   /** Absent if no replica is set, or the archive has no snapshot. */
   replica?: CopyStatus;
+  /** Absent if it has no metadata archive, and should have none. The other fields are about the git data. */
+  metadata?: MetadataStatus;
 }
 
 export interface FleetStatus {
@@ -161,6 +182,8 @@ export interface FleetStatus {
   unreadLogs?: { location: string; error: Failure }[];
   /** Absent if no replica is set. */
   replica?: ReplicaStatus;
+  /** Absent if no repository has `metadata`. */
+  metadata?: FleetMetadata;
 }
 
 /** The outcome of one of `doctor`'s checks. */

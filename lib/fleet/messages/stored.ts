@@ -74,6 +74,8 @@ export function upkeepRecordOf(status: unknown): UpkeepRecord {
 export const seenProblemSchema = v.object({
   subject: v.string(),
   kind: v.string(),
+  /** For a problem of metadata, which of them it is. */
+  cause: v.optional(v.string()),
   /** When the problem was first seen. */
   sinceMs: v.pipe(v.number(), v.finite()),
   /** Whether a notice has named it. */

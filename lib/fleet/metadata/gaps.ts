@@ -66,6 +66,6 @@ export class Gaps {
 }
 
 /** Open gaps come first, and of those the whole lists. */
-function rankOf({ acknowledged, kind }: MetadataGap): number {
+export function rankOf({ acknowledged, kind }: MetadataGap): number {
   return (acknowledged ? 2 : 0) + (kind === "list" ? 0 : 1);
 }

@@ -4,9 +4,9 @@
  */
 import { randomUUID } from "node:crypto";
 import { type ArchiveStatus, damagedSince } from "../../../archive/log/status-file.ts";
-import { shellQuoted } from "../../../base/text.ts";
+import { printable, shellQuoted } from "../../../base/text.ts";
 import type { Store } from "../../../store/store.ts";
-import type { Inventory } from "../../discovery/inventory.ts";
+import { type Inventory, type InventoryItem, urlOf } from "../../discovery/inventory.ts";
 import type { NoticeState, SeenProblem } from "../../messages/stored.ts";
 import { archiveNoun, damageAlert } from "../alerts.ts";
 import { type FleetProblem, problemId, problemsOf, withRecords } from "../fleet-problems.ts";
@@ -50,11 +50,37 @@ export function damageIn(archives: { key: string; status?: ArchiveStatus }[], st
   });
 }
 
-/** Returns what an inventory shows. `succeeded` has the keys of the archives that a run has since found current. */
+/** Returns the loss of a repository's archive as damage, if its metadata archive reveals one. */
+function lossOf(item: InventoryItem, store: Store): Damage[] {
+  if (!item.isLost) return [];
+  const [own, metadata] = [item.key, item.metadata!.key].map((key) =>
+    printable(store.at(key).location, 4000),
+  );
+  const content = {
+    kind: "damage",
+    repository: urlOf(item) ?? item.key,
+    summary: "The archive was found missing from the store, while its metadata archive is there.",
+    advice: `Its earlier snapshots are lost, unless a copy of ${own} can be put back. If it was removed on purpose, remove ${metadata} too.`,
+  };
+  // A lost original that the replica reveals has the key itself as its subject.
+  return [
+    {
+      subject: `${item.key} is lost`,
+      since: item.metadata!.status?.summary?.snapshotAt ?? undefined,
+      content,
+    },
+  ];
+}
+
+/**
+ * Returns what an inventory shows, and `ofMetadata`. `succeeded` has the keys of the archives that a run has since found
+ * current.
+ */
 export function findingsOf(
   inventory: Inventory,
   { settings, store }: NoticeContext,
   startedMs: number,
+  ofMetadata: FleetProblem[],
   succeeded: ReadonlySet<string> = new Set(),
 ): Findings {
   const { items, reports } = inventory;
@@ -71,7 +97,8 @@ export function findingsOf(
   const known = items.filter(({ listing }) => listing === "listed" || listing === "gone");
   const examined = new Set([...known.map(({ key }) => key), ...reports.map(({ source }) => source)]);
   const archives = items.flatMap((item) => (item.metadata ? [item, item.metadata] : item));
-  return { damage: damageIn(archives, store), problems, examined, startedMs };
+  const damage = [...damageIn(archives, store), ...items.flatMap((item) => lossOf(item, store))];
+  return { damage, problems: [...problems, ...ofMetadata], examined, startedMs };
 }
 
 /**
@@ -112,10 +139,10 @@ function withFindings(state: NoticeState, findings: Findings, store: Store): Not
     if (records.get(problemId(seen))?.sinceMs !== seen.sinceMs) due.push(content);
     records.set(problemId(seen), seen);
   }
-  for (const { problem, seen, isDue } of withRecords(problems, state.problems)) {
-    if (isDue) due.push(contentOf(problem, store));
-    records.set(problemId(seen), { ...seen, isSent: seen.isSent || isDue });
-  }
+  const current = withRecords(problems, state.problems);
+  due.push(...current.due.map(({ problem }) => contentOf(problem, store)));
+  for (const seen of current.due.flatMap((each) => each.records)) seen.isSent = true;
+  for (const seen of current.records) records.set(problemId(seen), seen);
   const notices = textsOf(due, store).map((text, nth) => ({
     id: randomUUID(),
     text,
@@ -124,18 +151,27 @@ function withFindings(state: NoticeState, findings: Findings, store: Store): Not
   return { ...state, problems: [...records.values()], notices: [...state.notices, ...notices] };
 }
 
-function contentOf({ kind, subject, repository, text }: FleetProblem, store: Store): NoticeContent {
+function contentOf(problem: FleetProblem, store: Store): NoticeContent {
+  const { kind, subject, repository, text } = problem;
   const name = repository ?? subject;
-  const [words, command] = !repository
-    ? ["This tests the source and its token", `doctor ${shellQuoted(name)}`]
-    : kind === "vanished"
-      ? [
-          "The archive is kept. This restores it",
-          `restore ${shellQuoted(store.at(subject).location)} restored.git`,
-        ]
-      : ["This tries again, and shows any error", `sync ${shellQuoted(name)}`];
+  const [words, command] = remedyOf(problem, store);
   const summary = text.startsWith(`${name} `) ? `It${text.slice(name.length)}` : text;
   return { kind, repository: name, summary, advice: adviceOf(words, command, store) };
+}
+
+function remedyOf(
+  { kind, subject, repository, shared }: FleetProblem,
+  store: Store,
+): [words: string, command: string] {
+  if (shared && (!repository || kind === "metadata-incomplete"))
+    return ["This gives the details, and what to do", "status --no-live"];
+  if (!repository) return ["This tests the source and its token", `doctor ${shellQuoted(subject)}`];
+  if (kind !== "vanished")
+    return ["This tries again, and shows any error", `sync ${shellQuoted(repository)}`];
+  return [
+    "The archive is kept. This restores it",
+    `restore ${shellQuoted(store.at(subject).location)} restored.git`,
+  ];
 }
 
 function textsOf(due: NoticeContent[], store: Store): string[] {
