@@ -54,8 +54,8 @@ export class MetadataApi implements RepositoryApi {
     this.rateLimit = new RateLimit(source, options);
   }
 
-  async get(path: string): Promise<unknown> {
-    return (await this.request(path)).body;
+  async get(path: string, headers?: Record<string, string>): Promise<unknown> {
+    return (await this.request(path, headers)).body;
   }
 
   async all(path: string): Promise<unknown[]> {

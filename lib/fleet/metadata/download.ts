@@ -20,7 +20,13 @@ export async function fetchFile(context: MetadataContext, path: string, file: Fo
     await archive.scratch.withDir(async (dir) => {
       const [local, room] = [join(dir, "file"), await archive.budget.scratchRoom()];
       if ((file.size ?? 0) > room.bytes) throw tooLarge(room);
-      const pointer = await retrying(() => download(context, file, local, room), api.options);
+      const from = (url: string): Promise<LfsPointer> =>
+        retrying(() => download(context, { ...file, url }, local, room), api.options);
+      const pointer = await from(file.url).catch(async (error: unknown) => {
+        const signed = hasCode(error, "auth", "not-found") && (await file.signedUrl?.(api));
+        if (!signed) throw error;
+        return from(signed);
+      });
       await writer.writeLfsFile(path, local, pointer, signal);
     });
     gaps.remove(path);

@@ -40,6 +40,8 @@ export class IssueForge extends StatefulForge {
   readonly notified: string[] = [];
   /** The quick actions that GitLab has run, such as `/close`. */
   readonly quickActions: string[] = [];
+  /** How many changes there were. The fields that change by themselves follow it. */
+  changes = 0;
   private aheadMs = 0;
   private lastThingId = 100;
   private window = { endMs: 0, used: 0 };
@@ -64,6 +66,7 @@ export class IssueForge extends StatefulForge {
   tick() {
     const ms = this.nowMs;
     this.aheadMs += this.stepMs;
+    this.changes++;
     return this.kind === "github" ? ms - (ms % 1000) : ms;
   }
 

@@ -1,4 +1,5 @@
 /** What the readers of several forges share: paging by time, and finding links and numbers in JSON. */
+import { secondMs } from "../../../base/quantities.ts";
 import type { ApiPage } from "../forge.ts";
 import { textAt, valueAt } from "../json.ts";
 import type { ForgeFile, PagePosition } from "./reader.ts";
@@ -29,8 +30,8 @@ export function positionByTime(
   const isInOrder =
     /^updated/.test(query.get("order_by") ?? query.get("sort") ?? "") &&
     times.every((ms, nth) => ms >= (times[nth - 1] ?? 0));
-  // A time may mean "after", so the next page starts a second early. Half a page must then still be new.
-  const sinceMs = times.at(-1)! - 1000;
+  // A time may mean "after", so the next page starts a whole second early. Half a page must still lie before that.
+  const sinceMs = (Math.floor(times.at(-1)! / secondMs) - 1) * secondMs;
   if (!next || !isInOrder || !(times[times.length >> 1]! < sinceMs)) return next;
   for (const name of ["page", "after", "cursor"]) query.delete(name);
   query.set(sinceParameter, timeParameter(sinceMs));
@@ -65,18 +66,33 @@ export function numberAt(json: unknown, path: string): number | undefined {
 
 /** Returns every URL and absolute path in a text, as it is spelt there. */
 export function linksIn(text: string | undefined): string[] {
-  const links = text?.match(/(?<![^\s("'<[=])(?:https?:\/\/|\/|attachments\/)[^\s"'<>()[\]`]+/g) ?? [];
-  return links.map((link) => (/[.,;:!?]$/.test(link) ? link.slice(0, -1) : link));
+  const links = text?.match(/(?:https?:\/\/|(?<![^\s("'<[=])(?:\/|attachments\/))[^\s"'<>()[\]`|]+/g) ?? [];
+  // What ends a sentence or an emphasis is no part of the link.
+  return links.map((link) => link.replace(/[.,;:!?*]{1,4}$/, ""));
+}
+
+/** Whether a path leads elsewhere once a server or a proxy has decoded it. */
+export function hasDotSegment(path: string): boolean {
+  return /(^|[/\\]|%(25)?(2f|5c))(\.|%(25)?2e){1,2}($|[/\\;]|%(25)?(2f|5c))/i.test(path);
+}
+
+/** Returns a pattern for `MetadataReader.volatile`. It matches the fields `anywhere`, and the others below their path. */
+export function volatileFields(anywhere: string[], byPath: Record<string, string[]>): RegExp {
+  const below = Object.entries(byPath).map(
+    ([path, fields]) => `^${path.replaceAll(".", "\\.")}\\.(${fields.join("|")})$`,
+  );
+  return new RegExp([`\\.(${anywhere.join("|")})$`, ...below].join("|"));
 }
 
 /** Merges the files that have one key. The first gives all but the links. */
 export function distinctFiles(files: ForgeFile[]): ForgeFile[] {
-  const byKey = new Map<string, ForgeFile>();
+  const byKey = new Map<string, { first: ForgeFile; links: Set<string> }>();
   for (const file of files) {
-    const first = byKey.get(file.key) ?? file;
-    byKey.set(file.key, { ...first, links: [...new Set([...first.links, ...file.links])] });
+    const merged = byKey.get(file.key) ?? { first: file, links: new Set() };
+    for (const link of file.links) merged.links.add(link);
+    byKey.set(file.key, merged);
   }
-  return [...byKey.values()];
+  return [...byKey.values()].map(({ first, links }) => ({ ...first, links: [...links] }));
 }
 
 /** Returns the last segment of a URL's path, decoded if it can be. */

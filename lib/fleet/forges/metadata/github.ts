@@ -1,18 +1,10 @@
 /** What to read of the issues, pull requests and releases on GitHub. */
 import { hasCode } from "../../../base/errors.ts";
-import { sha256 } from "../../../git/object-id.ts";
 import { apiPathOf } from "../forge.ts";
 import { nextLink, textAt, valueAt } from "../json.ts";
-import {
-  distinctFiles,
-  fileNameOf,
-  linksIn,
-  listAt,
-  numberAt,
-  numberInUrl,
-  positionByTime,
-} from "./common.ts";
-import type { ForgeFile, ForgePlace, ItemFeed, ItemParts, MetadataReader, RepositoryApi } from "./reader.ts";
+import { numberAt, numberInUrl, positionByTime, volatileFields } from "./common.ts";
+import { githubFiles } from "./github-files.ts";
+import type { ItemFeed, ItemParts, MetadataReader, RepositoryApi } from "./reader.ts";
 
 const oldestFirst = "sort=updated&direction=asc";
 
@@ -21,14 +13,20 @@ const readParts: ItemFeed["readParts"] = async (api, number, issue, stored) => {
   if (numberAt(issue, "comments") !== stored.count("comment"))
     parts.comment = await api.all(`/issues/${number}/comments`);
   if (!valueAt(issue, "pull_request")) return parts;
-  if (stored.isChanged || stored.count("pull") === 0) {
+  // A pending review is its author's draft.
+  const reviews = await api.all(`/pulls/${number}/reviews`);
+  parts.review = reviews.filter((review) => textAt(review, "state") !== "PENDING");
+  const hasOtherReviews = parts.review.length !== stored.count("review");
+  if (
+    stored.isChanged ||
+    hasOtherReviews ||
+    stored.count("pull") === 0 ||
+    textAt(issue, "state") === "open"
+  ) {
     const pull = (await api.get(`/pulls/${number}`)) as object;
     // Until the merge, this field names a trial merge, which GitHub makes again and again.
     parts.pull = [{ ...pull, ...(!valueAt(pull, "merged_at") && { merge_commit_sha: undefined }) }];
   }
-  // A pending review is its author's draft.
-  const reviews = await api.all(`/pulls/${number}/reviews`);
-  parts.review = reviews.filter((review) => textAt(review, "state") !== "PENDING");
   if (stored.count("review-comment") > 0 || (parts.pull && numberAt(parts.pull[0], "review_comments") !== 0))
     parts["review-comment"] = await api.all(`/pulls/${number}/comments`);
   return parts;
@@ -63,35 +61,6 @@ async function readRulesets(api: RepositoryApi): Promise<unknown[]> {
   const rulesets = [];
   for (const ruleset of listed) rulesets.push(await api.get(`/rulesets/${numberAt(ruleset, "id")}`));
   return rulesets;
-}
-
-function isAttachment({ origin, pathname }: URL, { web }: ForgePlace): boolean {
-  if (origin !== new URL(web).origin)
-    return web.startsWith("https://github.com/") && origin === "https://user-images.githubusercontent.com";
-  return /^\/(user-attachments\/(assets|files)|storage\/user\/\d+\/files|[\w.-]+\/[\w.-]+\/(assets|files)\/\d+)\/[^/]+(\/[^/]+)?$/.test(
-    pathname,
-  );
-}
-
-function filesOf(json: unknown, place: ForgePlace): ForgeFile[] {
-  const listed = listAt(json, "assets")
-    .filter((asset) => (textAt(asset, "state") ?? "uploaded") === "uploaded")
-    .map((asset) => ({
-      key: String(numberAt(asset, "id")),
-      name: textAt(asset, "name") ?? "file",
-      size: numberAt(asset, "size"),
-      sha256: /^sha256:(.+)$/.exec(textAt(asset, "digest") ?? "")?.[1],
-      isListed: true,
-      links: [],
-      url: `${place.api}/releases/assets/${numberAt(asset, "id")}`,
-    }));
-  const linked = linksIn(textAt(json, "body")).flatMap((link): ForgeFile[] => {
-    const url = URL.canParse(link) ? new URL(link) : undefined;
-    if (!url || !isAttachment(url, place)) return [];
-    const [key, name] = [sha256(url.pathname).slice(0, 12), fileNameOf(url.pathname)];
-    return [{ key, name, isListed: false, links: [link], url: url.origin + url.pathname }];
-  });
-  return distinctFiles([...listed, ...linked]);
 }
 
 export const githubReader: MetadataReader = {
@@ -145,7 +114,13 @@ export const githubReader: MetadataReader = {
     { name: "rulesets", path: "/rulesets", folder: "rulesets", idField: "id", read: readRulesets },
   ],
   settleMs: 1000,
-  volatile:
-    /\.(download_count|author_association|mergeable|mergeable_state|rebaseable|sub_issues_summary|issue_dependencies_summary|current_user_can_bypass|body_html|body_text)$|^milestones\.(open_issues|closed_issues|updated_at)$/,
-  filesOf,
+  volatile: volatileFields(["download_count", "author_association", "body_html", "body_text"], {
+    issues: ["sub_issues_summary", "issue_dependencies_summary"],
+    pull: ["mergeable", "mergeable_state", "rebaseable", "comments", "review_comments"],
+    // These follow each push. The fields that start with `original_` say what the comment was about.
+    "review-comment": ["commit_id", "position", "line", "start_line"],
+    milestones: ["open_issues", "closed_issues", "updated_at"],
+    rulesets: ["current_user_can_bypass"],
+  }),
+  filesOf: githubFiles,
 };

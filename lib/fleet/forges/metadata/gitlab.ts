@@ -1,19 +1,28 @@
 /** What to read of the issues, merge requests and releases on GitLab. */
 import { minuteMs, secondMs } from "../../../base/quantities.ts";
-import { sha256 } from "../../../git/object-id.ts";
 import { nextGitlabPage, projectPath } from "../gitlab.ts";
 import { textAt, valueAt } from "../json.ts";
-import { distinctFiles, fileNameOf, linksIn, listAt, numberAt, positionByTime } from "./common.ts";
-import type {
-  ForgeFile,
-  ForgePlace,
-  ItemParts,
-  MetadataReader,
-  RepositoryApi,
-  StoredItem,
-} from "./reader.ts";
+import { listAt, numberAt, positionByTime, volatileFields } from "./common.ts";
+import { gitlabFiles } from "./gitlab-files.ts";
+import type { ItemParts, MetadataReader, RepositoryApi, StoredItem } from "./reader.ts";
 
-const allOldestFirst = "scope=all&state=all&with_labels_details=true&order_by=updated_at&sort=asc";
+const allOldestFirst = "scope=all&state=all&order_by=updated_at&sort=asc";
+
+/** The fields that a merge request has only when it is read alone. It must be stored the same way from a list. */
+const onlyAlone = [
+  "changes_count",
+  "diff_refs",
+  "diverged_commits_count",
+  "first_contribution",
+  "first_deployed_to_production_at",
+  "head_pipeline",
+  "latest_build_finished_at",
+  "latest_build_started_at",
+  "merge_error",
+  "pipeline",
+  "rebase_in_progress",
+  "user",
+];
 
 const has =
   (feature: string) =>
@@ -21,7 +30,7 @@ const has =
     textAt(project, `${feature}_access_level`) !== "disabled";
 const hasEither = (project: unknown): boolean => has("issues")(project) || has("merge_requests")(project);
 
-/** Reads the threads that a person has written in. The others are GitLab's own notes of events. */
+/** Reads what people have written, by thread. GitLab's own notes of events are left out: who sees which differs. */
 async function readDiscussions(
   api: RepositoryApi,
   path: string,
@@ -29,41 +38,11 @@ async function readDiscussions(
   stored: StoredItem,
 ): Promise<ItemParts> {
   if (numberAt(item, "user_notes_count") === 0 && stored.count("discussion") === 0) return {};
-  const threads = await api.all(`${path}/discussions`);
-  return {
-    discussion: threads.filter((thread) => listAt(thread, "notes").some((note) => !valueAt(note, "system"))),
-  };
-}
-
-/** Returns where the API serves what a link names, if that is one of this project's uploads, packages or artifacts. */
-function downloadUrlOf(link: string, { web, base, api, id }: ForgePlace): string | undefined {
-  if (!URL.canParse(link, web)) return undefined;
-  const { origin, pathname } = new URL(link, web);
-  if (origin !== new URL(web).origin) return undefined;
-  const root = base.replace(/\/api\/v4$/, "");
-  const below = (...prefixes: string[]): string => {
-    const prefix = prefixes.find((each) => (origin + pathname).startsWith(`${each}/`));
-    return prefix === undefined ? "" : (origin + pathname).slice(prefix.length);
-  };
-  const onWeb = below(web, `${root}/-/project/${id}`, origin);
-  if (/^\/uploads\/[0-9a-f]{10,32}\/[^/]+$/.test(onWeb)) return api + onWeb;
-  const inApi = below(api, `${base}/projects/${id}`);
-  return /^\/(packages\/generic\/|jobs\/\d+\/artifacts)/.test(inApi) ? api + inApi : undefined;
-}
-
-function filesOf(json: unknown, place: ForgePlace): ForgeFile[] {
-  const fileAt = (link: string, name?: string): ForgeFile[] => {
-    const url = downloadUrlOf(link, place);
-    if (!url) return [];
-    const key = sha256(url.slice(place.api.length)).slice(0, 12);
-    return [{ key, name: name ?? fileNameOf(url), isListed: name !== undefined, links: [link], url }];
-  };
-  const listed = listAt(json, "assets.links").flatMap((link) =>
-    fileAt(textAt(link, "url") ?? "", textAt(link, "name") ?? "file"),
-  );
-  const texts = [textAt(json, "description"), ...listAt(json, "notes").map((note) => textAt(note, "body"))];
-  const linked = texts.flatMap(linksIn).flatMap((link) => (link.includes("/uploads/") ? fileAt(link) : []));
-  return distinctFiles([...listed, ...linked]);
+  const threads = (await api.all(`${path}/discussions`)).map((thread) => ({
+    ...(thread as object),
+    notes: listAt(thread, "notes").filter((note) => !valueAt(note, "system")),
+  }));
+  return { discussion: threads.filter(({ notes }) => notes.length > 0) };
 }
 
 export const gitlabReader: MetadataReader = {
@@ -113,7 +92,13 @@ export const gitlabReader: MetadataReader = {
   ],
   // A comment moves its item's time at most once a minute.
   settleMs: minuteMs + 5 * secondMs,
-  volatile:
-    /\.(subscribed|merge_status|detailed_merge_status|has_conflicts|merge_requests_count|blocking_issues_count|user_has_approved|user_can_approve|upcoming_release|expired|issue_stats|description_html|evidences|service_desk_reply_to)$|^releases\._links$|^approvals\.(updated_at|state|title|description)$|^milestones\.updated_at$/,
-  filesOf,
+  volatile: volatileFields(["subscribed", "description_html", "appliable"], {
+    issues: ["merge_requests_count", "blocking_issues_count", "service_desk_reply_to"],
+    "merge-requests": ["merge_status", "detailed_merge_status", "has_conflicts", ...onlyAlone],
+    // The rest repeats the merge request, or follows the project's rules and the token's account.
+    approvals: ["(?!approved_by$)\\w+"],
+    releases: ["upcoming_release", "evidences", "_links"],
+    milestones: ["expired", "updated_at"],
+  }),
+  filesOf: gitlabFiles,
 };

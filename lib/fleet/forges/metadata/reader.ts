@@ -4,7 +4,7 @@ import type { ItemFolder, ListFolder, PartKind } from "./layout.ts";
 
 /** One repository's API. Paths start at the repository. */
 export interface RepositoryApi {
-  get(path: string): Promise<unknown>;
+  get(path: string, headers?: Record<string, string>): Promise<unknown>;
   /** Returns the items of every page of a list. */
   all(path: string): Promise<unknown[]>;
 }
@@ -76,6 +76,8 @@ export interface ForgeFile {
   links: string[];
   /** Where to download it. The token goes only to the origins of the repository and the API. */
   url: string;
+  /** Asks for a signed link to it, for when `url` is refused. That link is a secret. */
+  signedUrl?(api: RepositoryApi): Promise<string | undefined>;
 }
 
 /** Where a repository is. */

@@ -7,7 +7,13 @@ const referenceFields = new Map([
   ["repository", ["id", "full_name"]],
   ["milestone", ["id", "iid", "number", "title"]],
   ["milestones", ["id", "iid", "title"]],
+  ["epic", ["id", "iid", "title"]],
+  ["iteration", ["id", "iid", "title"]],
+  ["commit", ["id", "sha"]],
   ["performed_via_github_app", ["id", "slug"]],
+  ["apps", ["id", "slug"]],
+  ["teams", ["id", "slug"]],
+  ["requested_teams", ["id", "slug"]],
 ]);
 
 const secretField = /(^|_)(token|secret|password)$/;
@@ -63,8 +69,9 @@ function sorted(members: unknown[], field: string): unknown[] {
   return members.sort((a, b) => Number(idOf(a)) - Number(idOf(b)));
 }
 
-/** Removes the whole query from each signed link. */
-function withoutSignatures(text: string, isWritten: boolean): string {
+/** Removes the whole query from each signed link, and the password from a field that is a link. */
+function withoutSignatures(given: string, isWritten: boolean): string {
+  const text = isWritten ? given : given.replace(/^(\w+:\/\/)[^/?#\s]*@/, "$1");
   if (!text.includes("=")) return text;
   return text.replace(/https?:\/\/[^\s"'<>()[\]`]+/g, (link) => {
     const [, address, query] = /^([^?]*)\?([^#]*)/.exec(link) ?? [];

@@ -48,7 +48,7 @@ export function githubJson({ forge, hosted, tracker }) {
     repo: {
       id: path === hosted.path ? hosted.id : accountId(path),
       full_name: path,
-      pushed_at: time(forge.nowMs),
+      size: forge.changes,
     },
   });
   const asset = (release, file) => ({
@@ -90,11 +90,12 @@ export function githubJson({ forge, hosted, tracker }) {
       },
       merge_commit_sha: each.isMerged
         ? each.headSha
-        : createHash("sha1").update(`${forge.nowMs}`).digest("hex"),
-      mergeable_state: forge.nowMs % 2 ? "clean" : "unknown",
+        : createHash("sha1").update(`${forge.changes}`).digest("hex"),
+      mergeable_state: forge.changes % 2 ? "clean" : "unknown",
     }),
     comment: (each) => ({
       ...{ ...written(each), ...times(each), issue_url: `${api}/issues/${each.item.number}` },
+      url: `${api}/issues/comments/${each.id}`,
       html_url: `${web}/issues/${each.item.number}#issuecomment-${each.id}`,
     }),
     review: (each) => ({

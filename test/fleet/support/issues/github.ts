@@ -46,6 +46,14 @@ export function withItem(call, answer, type?: "pull") {
   return shows(call, item.type) ? answer(item) : refuse(410, "Issues are disabled for this repo");
 }
 
+/** Asked for HTML, GitHub shows each image by a signed link that needs no token. */
+function textReply({ request }, json) {
+  if (!/html\+json/.test(request.headers.accept)) return jsonReply(json);
+  const signed = '<img src="$1/storage/user/7/files/$2?token=signed&amp;v=1">';
+  const body_html = json.body.replace(/(http:[^\s)]+)\/user-attachments\/assets\/([\w-]+)/g, signed);
+  return jsonReply({ ...json, body: undefined, body_html });
+}
+
 const both = ["issue", "pull"];
 const withId = (list, id: string) => list.find((each) => `${each.id}` === id);
 const allFiles = ({ releases }) => releases.flatMap(({ files }) => files);
@@ -59,7 +67,16 @@ const routes = [
   get("/issues/comments", undefined, (call, json) =>
     feed(call, "comments", both, json.comment, (item) => item.comments),
   ),
-  get("/issues/{number}", undefined, (call, json) => withItem(call, (item) => jsonReply(json.issue(item)))),
+  get("/issues/comments/{id}", undefined, (call, json) => {
+    const comment = withId(
+      call.tracker.items.flatMap(({ comments }) => comments),
+      call.id,
+    );
+    return comment && textReply(call, json.comment(comment));
+  }),
+  get("/issues/{number}", undefined, (call, json) =>
+    withItem(call, (item) => textReply(call, json.issue(item))),
+  ),
   get("/issues/{number}/comments", undefined, (call, json) =>
     withItem(call, (item) => pageReply(call, item.comments, json.comment)),
   ),
@@ -132,6 +149,12 @@ const routes = [
     undefined,
     ({ tracker, id }, json) =>
       withId(tracker.rulesets, id) && jsonReply(json.ruleset(withId(tracker.rulesets, id))),
+  ),
+  route(
+    "GET /storage/user/7/files/{key}",
+    undefined,
+    (call) => call.url.search === "?token=signed&v=1" && fileReply(attachmentOf(call)),
+    { isOpen: true },
   ),
   route("GET /user-attachments/assets/{key}", "attachments", (call) => fileReply(attachmentOf(call))),
   route("GET /user-attachments/files/{key}/{name}", "attachments", (call) => fileReply(attachmentOf(call))),

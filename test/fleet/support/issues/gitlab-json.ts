@@ -52,9 +52,7 @@ export function gitlabJson({ forge, hosted, url }) {
       assignees: each.assignees.map(user),
       discussion_locked: each.isLocked || null,
     },
-    labels: each.labels.map(
-      url.searchParams.get("with_labels_details") === "true" ? label : ({ name }) => name,
-    ),
+    labels: each.labels.map(({ name }) => name),
     milestone: each.milestone ? milestone(each.milestone) : null,
     user_notes_count: notesOf(each).filter(({ isSystem }) => !isSystem).length,
     web_url: `${web}/-/${each.type === "pull" ? "merge_requests" : "issues"}/${each.number}`,
@@ -110,8 +108,13 @@ export function gitlabJson({ forge, hosted, url }) {
         merge_user: each.isMerged ? user("carol") : null,
         merge_commit_sha: each.isMerged ? each.headSha : null,
       },
-      detailed_merge_status: forge.nowMs % 2 ? "mergeable" : "checking",
-      ...(isAlone && { subscribed: false, changes_count: "1", user: { can_merge: true } }),
+      detailed_merge_status: forge.changes % 2 ? "mergeable" : "checking",
+      ...(isAlone && {
+        subscribed: false,
+        changes_count: "1",
+        head_pipeline: { id: forge.changes },
+        user: { can_merge: true },
+      }),
     }),
     thread: ({ id, notes }) => ({
       id,
@@ -143,6 +146,5 @@ export function gitlabJson({ forge, hosted, url }) {
       },
       ...rules,
     }),
-    protectedTag: ({ name, rules }) => ({ name, create_access_levels: maintainers, ...rules }),
   };
 }

@@ -54,9 +54,6 @@ const routes = [
   get("/protected_branches", "protections", (call, json) =>
     pageReply(call, call.tracker.protections, json.protection),
   ),
-  get("/protected_tags", "protections", (call, json) =>
-    pageReply(call, call.tracker.protectedTags, json.protectedTag),
-  ),
   get("/uploads/{secret}/{name}", "attachments", ({ tracker, secret, name }) =>
     fileReply(tracker.attachments.find((each) => secretOf(each) === secret && each.name === name)),
   ),

@@ -16,7 +16,6 @@ export class Tracker {
   /** Each has `name`, and `rules` in the forge's own format. */
   readonly protections = [];
   readonly rulesets = [];
-  readonly protectedTags = [];
   /** Each has `key`, `name` and `bytes`. */
   readonly attachments = [];
   readonly packages = [];
@@ -110,11 +109,6 @@ export class Tracker {
   /** Only GitHub has these. */
   addRuleset(name = "Default", rules = {}) {
     return this.addTo(this.rulesets, "ruleset", { name, rules });
-  }
-
-  /** Only GitLab has these. */
-  protectTag(name = "v*", rules = {}) {
-    return this.addTo(this.protectedTags, "protectedTag", { name, rules });
   }
 
   /** With `quietly: "item"`, the time of a comment moves, and that of its item does not. */
