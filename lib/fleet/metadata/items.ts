@@ -51,12 +51,9 @@ export async function storeItem(
 
 /** Reads one item by its number. Returns false if the forge does not have it. */
 export async function readItem(context: MetadataContext, feed: ItemFeed, number: number): Promise<boolean> {
-  const { api } = context;
-  const json = await orGap(context, { folder: feed.folder, number }, async () => {
-    const listed = feed.listedPath ? await api.get(feed.listedPath(number)) : [];
-    const found = Array.isArray(listed) && listed.find((each) => valueAt(each, feed.numberField) === number);
-    return found || api.item(feed.itemPath(number));
-  });
+  const json = await orGap(context, { folder: feed.folder, number }, () =>
+    context.api.item(feed.itemPath(number)),
+  );
   if (json !== undefined && json !== failed) await storeItem(context, feed, json, "due");
   return json !== undefined;
 }

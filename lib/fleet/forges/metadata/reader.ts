@@ -36,8 +36,6 @@ export interface ItemFeed extends Readable {
   numberField: string;
   /** Returns the path of one item. */
   itemPath(number: number): string;
-  /** If that gives other fields than the feed: returns the path of the feed, limited to one item. */
-  listedPath?(number: number): string;
   readParts(api: RepositoryApi, number: number, json: unknown, stored: StoredItem): Promise<ItemParts>;
   /** For a feed of both kinds: a list of each, to test its right. The feed leaves out a kind that it may not show. */
   rights?: { issues: Readable; pulls: Readable };
