@@ -1,12 +1,12 @@
 /** Words for metadata in `packvault status`, on the terminal and the HTML page. Pass them through `printable`. */
 import { count, formatBytes } from "../../base/text.ts";
 import type { GapSummary } from "../../fleet/messages/metadata.ts";
-import type { FleetMetadata } from "../../fleet/messages/metadata-health.ts";
+import { type FleetMetadata, gapPhrases } from "../../fleet/messages/metadata-health.ts";
 import type { FleetStatus, MetadataStatus } from "../../fleet/messages/results.ts";
 import { formatAge, formatNumber, formatTime } from "../format.ts";
 import { describeCopy } from "./replica.ts";
 
-const maxShownGaps = 8;
+const maxShownGaps = 10;
 
 /** Returns the facts of one metadata archive, as a phrase. */
 export function describeMetadata(
@@ -50,7 +50,7 @@ export function describeMetadataGaps({ gaps, openGaps, acknowledgedGaps }: GapSu
   const others = acknowledgedGaps - accepted.length;
   const names = [...accepted, ...(others > 0 ? [count(others, accepted.length > 0 ? "other" : "gap")] : [])];
   return [
-    ...open.map(({ what, reason }) => `gap: ${what}: ${reason}`),
+    ...gapPhrases(open).map((phrase) => `gap: ${phrase}`),
     ...(openGaps > open.length ? [`and ${count(openGaps - open.length, "more gap")}`] : []),
     ...(names.length > 0 ? [`absent, as acknowledged: ${names.join(", ")}`] : []),
   ];
@@ -81,12 +81,11 @@ export function sharedProblems({ metadata, repositories }: FleetStatus): SharedP
         ? "Their git data is current."
         : `The git data of ${formatNumber(current)} of them is current.`;
     const example = group[0]!.metadata!;
-    const [gap] = example.gaps;
-    const why = example.state === "incomplete" && gap ? `${gap.what}: ${gap.reason}` : example.reason;
+    const why = example.state === "incomplete" ? gapPhrases(example.gaps).slice(0, 3) : [example.reason];
     return {
       title: `The metadata of ${count(group.length, "repository", "repositories")} of ${owner} ${cause}. ${git}`,
       example,
-      details: [`as in ${group[0]!.repository}: ${why}`],
+      details: why.map((phrase) => `as in ${group[0]!.repository}: ${phrase}`),
       advice,
     };
   });

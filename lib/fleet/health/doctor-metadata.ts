@@ -12,6 +12,7 @@ import type { Discovery } from "../discovery/discover.ts";
 import { takeInventory, urlOf } from "../discovery/inventory.ts";
 import type { Job } from "../messages/job.ts";
 import { metadataStatusOf } from "../messages/metadata.ts";
+import { gapPhrases } from "../messages/metadata-health.ts";
 import { type Check, failedCheck } from "../messages/results.ts";
 import { type Rights, testRights } from "../metadata/rights.ts";
 import { findSource, hasMetadata } from "../metadata/source.ts";
@@ -67,7 +68,9 @@ function judge(
   const names = (lists: Rights["refused"]): string => lists.map(({ name }) => name).join(", ");
   const lines = [
     ...(open.length > 0 ? [`in ${url}, the token cannot read ${names(open)}`] : []),
-    ...open.map(({ name, problem }) => printable(`${name}: ${problem}`)),
+    ...gapPhrases(open.map(({ name, problem }) => ({ kind: "list", what: name, reason: problem }))).map(
+      (phrase) => printable(phrase),
+    ),
     ...(open.length > 0 ? [remedy] : []),
     ...(readable.length > 0
       ? [`${open.length > 0 ? "it" : `in ${url}, the token`} can read ${readable.join(", ")}`]
@@ -104,9 +107,9 @@ async function checkGaps(found: Discovery[], settings: Settings): Promise<Omit<C
   const lines = groupShared(lacking, ({ url, lack }) => `${ownerOf(url)} ${lack}`)
     .sort((a, b) => b.length - a.length)
     .map(([first, ...others]) => {
-      const { url, lack, gaps } = first!;
+      const { url, gaps } = first!;
       const who = others.length > 0 ? `${url} and ${count(others.length, "other")} lack` : `${url} lacks`;
-      return printable(`${who} ${lack}: ${gaps[0]?.reason}`);
+      return printable(`${who} ${gapPhrases(gaps).slice(0, 2).join(" And ")}`);
     });
   const rest = lines.length > maxGapLines ? ["packvault status lists the rest"] : [];
   return {

@@ -43,7 +43,7 @@ export function metadataHealthOf(
 /** Returns a repository's health. A problem of its metadata shows only if the git data has none. */
 export function withMetadataHealth(git: Health, metadata: MetadataHealth | undefined): Health {
   if (git.state !== "current" || !metadata || !isMetadataProblem(metadata)) return git;
-  return { state: "incomplete", reason: `its git data is current, but its metadata is ${metadata.state}` };
+  return { state: "incomplete", reason: `its metadata is ${metadata.state}, though its git data is current` };
 }
 
 /** Whether an archive that has once been written to has been behind its forge for longer than `staleAfterMs`. */
@@ -58,9 +58,7 @@ function judge(status: ArchiveStatus | undefined, staleAfterMs: number, waitedMs
   const isOverdue = isMetadataOverdue(status, staleAfterMs);
   // The next run mostly gets past a temporary failure.
   if (lastError && (!lastError.retryable || isOverdue || !hasSnapshot)) {
-    const cause = lastError.retryable
-      ? "cannot be read"
-      : `fails with an error of the kind "${lastError.code}"`;
+    const cause = lastError.retryable ? "cannot be read" : `cannot be archived (${lastError.code})`;
     return {
       state: hasSnapshot ? "stale" : "missing",
       reason: `the last run failed: ${lastError.message}`,

@@ -3,6 +3,7 @@ import { printable } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
 import type { InventoryItem } from "../discovery/inventory.ts";
 import { metadataStatusOf } from "../messages/metadata.ts";
+import { gapPhrases } from "../messages/metadata-health.ts";
 import { type FleetProblem, isRecent, retryPeriodMs } from "./fleet-problems.ts";
 import { metadataHealthOf, notStarted } from "./metadata-health.ts";
 import { isOverdue } from "./repository-health.ts";
@@ -24,10 +25,10 @@ function problemOf(item: InventoryItem, repository: string, settings: Settings):
     shared: { owner: ownerOf(repository), cause },
   });
   if (state === "incomplete") {
-    const [first] = metadataStatusOf(status)!.gaps;
+    const gaps = gapPhrases(metadataStatusOf(status)!.gaps).slice(0, 2).join(" And ");
     return problem(
       "metadata-incomplete",
-      `has metadata that ${cause}. The git data is not affected. ${first?.what}: ${first?.reason}`,
+      `has gaps in its metadata, and its git data is not affected. It lacks ${gaps}`,
     );
   }
   // What keeps the git data from being archived mostly does the same to the metadata, and has a notice already.

@@ -78,7 +78,8 @@ export class MetadataCheck {
 
   private adviceOn(state: MetadataState, url: string, location: string): string | undefined {
     if (state === "damaged") return this.advice("This mends it", "repair", location);
-    if (state === "incomplete") return this.advice("To accept what cannot be had", "acknowledge", location);
+    if (state === "incomplete")
+      return this.advice("If it cannot be had, this accepts that", "acknowledge", location);
     if (state === "missing" || state === "stale") return this.advice("This tries again", "sync", url);
     return undefined;
   }
@@ -87,7 +88,10 @@ export class MetadataCheck {
     if (example.state === "off") return undefined;
     if (example.state !== "incomplete") return this.advice("This tries again", "sync");
     const lists = openLists(example).flatMap((name) => ["--list", name]);
-    const words = lists.length > 0 ? "To accept just that" : "To accept every present gap of that owner";
+    const words =
+      lists.length > 0
+        ? "If they cannot be had, this accepts just these"
+        : "If they cannot be had, this accepts every gap of that owner";
     return this.advice(words, "acknowledge", "--all", owner, ...lists);
   }
 

@@ -8,7 +8,7 @@ import type { FleetProblem } from "../health/fleet-problems.ts";
 import { notifyOf, raiseAlert, raiseMissedAlerts } from "../health/notify.ts";
 import { type NoticeContext, warnOfFailure } from "../health/notify/context.ts";
 import { sendHeartbeat } from "../health/notify/heartbeat.ts";
-import { findingsOf } from "../health/notify/problems.ts";
+import { type Findings, findingsOf } from "../health/notify/problems.ts";
 import { forgetSyncs, recordSync } from "../health/notify/unfinished-syncs.ts";
 import { isMetadataProblem } from "../messages/metadata-health.ts";
 import type { Alert, MetadataOutcome, SyncOutcome, SyncResult } from "../messages/results.ts";
@@ -43,6 +43,15 @@ export class SyncNotices {
     for (const alert of alerts) if (!(await raiseAlert(alert, this.context, key))) this.owners = [];
   }
 
+  /** Reports the problems of the git data, so that they need not wait for the metadata. Only `end` clears any. */
+  async beforeMetadata(inventory: Inventory, outcomes: OutcomesByKey): Promise<void> {
+    if (this.context.settings.notify)
+      await notifyOf(
+        { ...(await this.findings(inventory, outcomes, [])), examined: undefined },
+        this.context,
+      );
+  }
+
   async end(status: SyncResult["status"], inventory: Inventory, outcomes: OutcomesByKey): Promise<void> {
     const { context } = this;
     const unsettled = await this.unsettledMetadata(inventory, outcomes);
@@ -51,14 +60,19 @@ export class SyncNotices {
     if (!context.settings.notify) return;
     // If this fails, the next run only looks for alerts that it does not find.
     await forgetSyncs(context.store, this.owners).catch(() => undefined);
+    await notifyOf(await this.findings(inventory, outcomes, unsettled.problems), context);
+  }
+
+  private async findings(
+    inventory: Inventory,
+    outcomes: OutcomesByKey,
+    ofMetadata: FleetProblem[],
+  ): Promise<Findings> {
     const items = await mapParallel(inventory.items, parallelStatusReads, (item) =>
       this.afterRun(item, outcomes.get(item.key)),
     );
     const succeeded = new Set([...outcomes].flatMap(([key, outcome]) => (isSuccess(outcome) ? key : [])));
-    await notifyOf(
-      findingsOf({ ...inventory, items }, context, this.startedMs, unsettled.problems, succeeded),
-      context,
-    );
+    return findingsOf({ ...inventory, items }, this.context, this.startedMs, ofMetadata, succeeded);
   }
 
   /** Whether each repository that the time limit left unfinished has matched its source within `staleAfter`. */

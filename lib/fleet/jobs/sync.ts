@@ -95,6 +95,11 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
     return one;
   });
   const archives = synced.map(({ outcome, key }, nth) => ({ ...outcome, key: key ?? queue[nth]!.key }));
+  if (isMetadataSet(settings))
+    await notices.beforeMetadata(
+      { items, reports },
+      new Map(queue.map(({ key }, nth) => [key, synced[nth]!.outcome])),
+    );
   const metadata = isMetadataSet(settings)
     ? await (
         await import("./sync-metadata.ts")

@@ -1,5 +1,5 @@
 /** What `status` says of metadata archives. `--json` prints it, so its field names are released. */
-import type { GapSummary } from "./metadata.ts";
+import type { GapSummary, MetadataGap } from "./metadata.ts";
 
 /** Worst first. The first four make the fleet unhealthy. */
 export const metadataStates = [
@@ -39,6 +39,20 @@ export function openLists({ gaps }: GapSummary): string[] {
   return gaps
     .flatMap(({ kind, what, acknowledged }) => (kind === "list" && !acknowledged ? what : []))
     .sort();
+}
+
+/** Returns a phrase for each open gap, with its reason. Lists whose reasons differ only in their URLs share one. */
+export function gapPhrases(gaps: readonly Omit<MetadataGap, "since">[]): string[] {
+  const open = gaps.filter(({ acknowledged }) => !acknowledged);
+  const lists = new Map<string, string[]>();
+  for (const { what, reason } of open.filter(({ kind }) => kind === "list")) {
+    const common = reason.replace(/^https?:\S+ /, "the forge ");
+    lists.set(common, [...(lists.get(common) ?? []), what]);
+  }
+  return [
+    ...Array.from(lists, ([reason, names]) => `${names.sort().join(", ")}: ${reason}`),
+    ...open.filter(({ kind }) => kind !== "list").map(({ what, reason }) => `${what}: ${reason}`),
+  ];
 }
 
 /** Several repositories of one owner whose metadata has the same `cause`. */

@@ -1,11 +1,13 @@
 /** Tests which of a repository's feeds and lists a token may read, with one request for most of them. */
 import type { Settings } from "../config/settings.ts";
 import type { Target } from "../credentials/target.ts";
-import type { MetadataReader, WholeList } from "../forges/metadata/reader.ts";
+import type { MetadataReader, RepositoryApi, WholeList } from "../forges/metadata/reader.ts";
 import { MetadataApi } from "./api.ts";
 import type { MetadataSource } from "./source.ts";
 
 type Tested = Pick<WholeList, "name" | "path" | "isOn" | "read">;
+
+const maxMembers = 3;
 
 export interface Rights {
   /** The names of what was read, and of what the repository has turned off. */
@@ -24,6 +26,15 @@ export async function testRights(
 ): Promise<Rights> {
   const api = new MetadataApi(source, settings, target.options);
   const rights: Rights = { readable: [], off: [], refused: [], remedy: api.rightsRemedy };
+  const firstPage = async (path: string): Promise<unknown[]> => {
+    for await (const { items } of api.pages(path, api.startOf(path))) return items;
+    return [];
+  };
+  // Some lists take a request for each member.
+  const sampling: RepositoryApi = {
+    get: (path) => api.get(path),
+    all: async (path) => (await firstPage(path)).slice(0, maxMembers),
+  };
   try {
     const repository = await api.repository();
     for (const { name, path, isOn, read } of readablesOf(source.reader)) {
@@ -32,7 +43,7 @@ export async function testRights(
         continue;
       }
       try {
-        await (read ? read(api) : api.pages(path, api.startOf(path)).next());
+        await (read ? read(sampling) : firstPage(path));
         rights.readable.push(name);
       } catch (error) {
         if (!api.isRefusal(error)) throw error;
