@@ -15,7 +15,7 @@ import { findRoute } from "./issues/routes.ts";
 import { Tracker } from "./issues/tracker.ts";
 import { notFound, refuse, StatefulForge, tokenOf } from "./stateful-forge.ts";
 
-export type Area = "issues" | "pulls" | "releases" | "protections" | "attachments";
+export type Area = "issues" | "pulls" | "releases" | "protections" | "attachments" | "packages";
 
 const started: IssueForge[] = [];
 // A script that is not a test closes its forges itself.
@@ -36,6 +36,8 @@ export class IssueForge extends StatefulForge {
   maxPageSize = 100;
   /** How far the forge's clock jumps after each change, so that no change is recent. With 0, it keeps real time. */
   stepMs = 2 * 60_000;
+  /** The role of each account with access: "owner", "maintainer" or "developer". The writing token is `admin`'s. */
+  readonly members: Record<string, string> = { admin: "owner" };
   /** The accounts that a write has notified, by a mention or an assignment. */
   readonly notified: string[] = [];
   /** The quick actions that GitLab has run, such as `/close`. */
@@ -119,11 +121,13 @@ export class IssueForge extends StatefulForge {
     const isWrite = request.method !== "GET" && hosted;
     if (this.refused.has(route.area) || (isWrite && token !== this.token))
       return refuse(403, this.dialect.refusal);
-    if (isWrite && hosted.archived) return refuse(403, "Repository was archived so is read-only");
-    const isJson = /json/.test(request.headers["content-type"] ?? "") && !route.isUpload;
+    if (isWrite && hosted.archived && !/"archived":false/.test(request.body))
+      return refuse(403, "Repository was archived so is read-only");
+    const isJson = /json/.test(request.headers["content-type"] ?? "");
     const body = isJson && request.body.length > 0 ? JSON.parse(request.body) : {};
     const call = { forge: this, hosted, tracker: hosted?.tracker, request, url, body, ...parameters };
-    return route.answer(call) || notFound;
+    const reply = route.answer(call) || notFound;
+    return reply === "elsewhere" ? undefined : reply;
   }
 
   private currentWindow() {

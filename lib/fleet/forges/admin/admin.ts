@@ -62,6 +62,12 @@ export function ignoreNotFound(error: unknown): undefined {
   if (!hasCode(error, "not-found")) throw error;
 }
 
+/** A `catch` handler that turns a 403, 404 or 405 into undefined. */
+export function ignoreRefusal(error: unknown): undefined {
+  if (!hasCode(error, "not-found", "auth", "server") || ![403, 404, 405].includes(error.httpStatus!))
+    throw error;
+}
+
 /** Returns topics in lower case, with a dash in place of each run of `invalid` characters, within a forge's limits. */
 export function fitTopics(
   topics: string[] | undefined,

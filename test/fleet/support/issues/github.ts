@@ -2,7 +2,8 @@
 import { jsonReply } from "../fake-forge.ts";
 import { refuse } from "../stateful-forge.ts";
 import { githubJson } from "./github-json.ts";
-import { feedReply, fileReply, pageReply, route } from "./routes.ts";
+import { githubWrites } from "./github-writes.ts";
+import { feedReply, fileReply, pageReply, route, withId } from "./routes.ts";
 
 const refusal = "Resource not accessible by personal access token";
 
@@ -18,7 +19,7 @@ function shows({ forge, tracker }, type: "issue" | "pull") {
 function feed(call, name: string, types: string[], toJson, partsOf?) {
   if (types.every((type) => call.forge.refused.has(`${type}s`))) return refuse(403, refusal);
   const query = Object.fromEntries(call.url.searchParams);
-  if (name === "issues" && query.page >= 100)
+  if (name === "issues" && query.page >= 100 && !query.after)
     return refuse(422, "Pagination with the page parameter is not supported for large datasets");
   const shown = types.filter((type) => shows(call, type));
   const {
@@ -38,7 +39,7 @@ function feed(call, name: string, types: string[], toJson, partsOf?) {
   });
 }
 
-export function withItem(call, answer, type?: "pull") {
+function withItem(call, answer, type?: "pull") {
   const item = call.tracker.issues.get(Number(call.number));
   if (!item && !type && call.number <= call.tracker.last.issue) return refuse(410, "This issue was deleted");
   if (!item || item.type !== (type ?? item.type)) return undefined;
@@ -55,7 +56,6 @@ function textReply({ request }, json) {
 }
 
 const both = ["issue", "pull"];
-const withId = (list, id: string) => list.find((each) => `${each.id}` === id);
 const allFiles = ({ releases }) => releases.flatMap(({ files }) => files);
 const attachmentOf = ({ forge, key }) =>
   forge.repositories
@@ -161,7 +161,7 @@ const routes = [
 ];
 
 export const github = {
-  routes,
+  routes: [...routes, ...githubWrites],
   refusal,
   features: ({ tracker }) => ({ has_issues: tracker.has.issues, has_pull_requests: tracker.has.pulls }),
   linkTo: ({ id, key, name }, { origin }) =>

@@ -2,6 +2,7 @@
 import { jsonReply } from "../fake-forge.ts";
 import { refuse } from "../stateful-forge.ts";
 import { gitlabJson, threadsOf } from "./gitlab-json.ts";
+import { gitlabWrites } from "./gitlab-writes.ts";
 import { feedReply, fileReply, pageReply, route } from "./routes.ts";
 
 const refusal = "403 Forbidden";
@@ -23,12 +24,12 @@ function feed(call, area: "issues" | "pulls", toJson) {
   });
 }
 
-export function withItem({ tracker, number }, area: "issues" | "pulls", answer) {
+function withItem({ tracker, number }, area: "issues" | "pulls", answer) {
   const item = tracker[area].get(Number(number));
   return item && answer(item);
 }
 
-export const secretOf = ({ key }) => key.replaceAll("-", "");
+const secretOf = ({ key }) => key.replaceAll("-", "");
 
 const itemRoutes = (path: string, area: "issues" | "pulls", type: string) => [
   get(path, area, (call, json) => feed(call, area, json[type])),
@@ -57,7 +58,7 @@ const routes = [
   get("/uploads/{secret}/{name}", "attachments", ({ tracker, secret, name }) =>
     fileReply(tracker.attachments.find((each) => secretOf(each) === secret && each.name === name)),
   ),
-  get("/packages/generic/{name}/{version}/{file}", "releases", ({ tracker, name, version, file }) => {
+  get("/packages/generic/{name}/{version}/{file}", "packages", ({ tracker, name, version, file }) => {
     const path = [name, version, file].map(encodeURIComponent).join("/");
     return fileReply(tracker.packages.findLast(({ packagePath }) => packagePath === path));
   }),
@@ -66,7 +67,7 @@ const routes = [
 const level = (isOn: boolean) => (isOn ? "enabled" : "disabled");
 
 export const gitlab = {
-  routes,
+  routes: [...routes, ...gitlabWrites],
   refusal,
   features: ({ tracker: { has } }) => ({
     issues_access_level: level(has.issues),

@@ -1,7 +1,13 @@
 /** What the stand-ins for GitHub and GitLab share: matching a request to a route, and cutting a list into pages. */
 import { jsonReply } from "../fake-forge.ts";
 
-/** `template` is like `GET /repos/{owner}/{repo}/labels`. `answer` gets its parameters, and returns nothing for 404. */
+/** The account of the token that may write. */
+export const writer = "admin";
+
+/**
+ * `template` is like `GET /repos/{owner}/{repo}/labels`. `answer` gets its parameters. It returns a reply, nothing for
+ * 404, or "elsewhere" to leave the request to the forge without issues.
+ */
 export function route(template: string, area: string | undefined, answer, flags = {}) {
   const pattern = new RegExp(`^${template.replace(/\{(\w+)\}/g, "(?<$1>[^/]+)")}$`);
   return { pattern, area, answer, ...flags };
@@ -31,6 +37,8 @@ export function pageReply({ forge, url }, list, toJson, { from = 0, isReversed =
   );
   const next = new URL(url);
   next.searchParams.set("page", `${page + 1}`);
+  // Beyond 99 pages, GitHub serves issues only by the cursor in its links.
+  if (!isGitLab) next.searchParams.set("after", btoa(`${page}`));
   const hasNext = page * size < total;
   return jsonReply(items, {
     ...(hasNext && { link: `<${next}>; rel="next"` }),
@@ -61,6 +69,12 @@ export function fileReply(file) {
   const headers = { "content-type": "application/octet-stream", "content-disposition": "attachment" };
   return file && { status: 200, headers, body: file.bytes };
 }
+
+export const withId = (list, id: string) => list.find((each) => `${each.id}` === id);
+
+/** Leaves out the fields that are undefined or null. */
+export const defined = (fields: object) =>
+  Object.fromEntries(Object.entries(fields).filter(([, value]) => (value ?? null) !== null));
 
 /** Returns the same id for the same name. */
 export function accountId(name: string) {

@@ -91,6 +91,11 @@ export class Tracker {
     return file;
   }
 
+  /** Only GitLab's releases have links. */
+  addLink(release, name: string, url: string) {
+    return this.addTo(release.files, "file", { name, url });
+  }
+
   /** Stores an attachment, and returns the link to put in a text. */
   attach(name: string, content: string | Buffer) {
     const attachment = this.addTo(this.attachments, "attachment", {

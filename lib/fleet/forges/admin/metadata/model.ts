@@ -89,6 +89,8 @@ export interface Protection {
   name: string;
   /** Branches, or patterns with `*`. Empty if only the same kind of forge can hold the rule. */
   patterns: string[];
+  /** Whether it also protects the default branch, whatever that is called. */
+  coversDefault?: boolean;
   /** Who may push without a pull request: all who may write, some of them, or nobody. */
   pushers: "writers" | "some" | "nobody";
   allowsForcePush: boolean;
@@ -96,6 +98,8 @@ export interface Protection {
   dismissesStaleApprovals: boolean;
   requiredChecks: string[];
   requiresSignatures: boolean;
+  /** What else it demands, which only the same kind of forge holds. Each is a phrase such as "who may merge". */
+  others?: string[];
   /** The stored JSON, from which the same kind of forge can take more. */
   source: { forge: ForgeName; folder: ListFolder; json: unknown };
 }
