@@ -9,12 +9,21 @@ import { indexCacheKey, lfsKey } from "./log/keys.ts";
 import type { ArchiveName } from "./log/location.ts";
 import { isInDoubt } from "./log/state.ts";
 import { type ArchiveStatus, StatusFile } from "./log/status-file.ts";
+import { freshStart, mayRewriteHistory } from "./metadata/history.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { PruneOptions } from "./open/options.ts";
 import type { PruneResult } from "./open/results.ts";
 import { saveStatus, storedBytes } from "./open/status.ts";
+import { ArchivedObjects } from "./packs/archived-objects.ts";
 import { deleteUnfinishedFiles } from "./packs/pack-graph.ts";
-import { type DroppedCounts, expire, expireOnly, noneDropped, noProgress } from "./prune/expire.ts";
+import {
+  commitNext,
+  type DroppedCounts,
+  expire,
+  expireOnly,
+  noneDropped,
+  noProgress,
+} from "./prune/expire.ts";
 import { type Holds, planPrune, type PrunePlan } from "./prune/plan.ts";
 import { assertRules, hasRules } from "./prune/rules.ts";
 import { emptySweep, sweepArchive } from "./sweep.ts";
@@ -114,11 +123,12 @@ class Prune {
 
   /** Plans the prune and commits it, and plans again if another prune or a repair commits first. */
   private expire(mayRewrite: boolean): Promise<void> {
-    const { archive, options, dropped, isDryRun, holds } = this;
-    return archive.retrying(async () => {
-      const plan = await planPrune(archive, options, holds).catch((error: unknown) => {
+    const { archive, dropped, isDryRun, holds } = this;
+    return archive.retrying(async (base) => {
+      const plan = await this.plan(mayRewrite).catch((error: unknown) => {
         throw archive.budget.isTimeUp(error) ? noProgress("read the log") : error;
       });
+      if (!isDryRun) await commitNext(archive, base, plan);
       this.kept = plan.kept.filter((number) => !archive.state.lost.snapshots.includes(number)).length;
       if (await this.shouldDrop(plan)) {
         const rewrites = !mayRewrite ? "none" : holds ? "worthwhile" : "all";
@@ -135,6 +145,16 @@ class Prune {
       }
       for (const number of plan.expired) this.expired.add(number);
     });
+  }
+
+  /** If only the latest snapshot of a metadata archive would stay, a new one may have to drop the others from its history. */
+  private async plan(hasRoom: boolean): Promise<PrunePlan> {
+    const { archive, options, holds } = this;
+    const plan = await planPrune(archive, options, holds);
+    const isAlone = plan.kept.length === 1 && !isInDoubt({ lost: archive.state.lost, ...plan.expiry });
+    if (!hasRoom || !mayRewriteHistory(archive) || !hasRules(options) || !isAlone) return plan;
+    const next = await freshStart(archive, new ArchivedObjects(archive), plan.expiry);
+    return next ? planPrune(archive, options, holds, next) : plan;
   }
 
   /** Whether to look for objects to drop, which reads every pack. */

@@ -5,16 +5,18 @@ import { isOid, type Oid } from "../git/object-id.ts";
 import type { GraphWalk } from "../pack/graph/link-graph.ts";
 import { isFollowing, snapshotNumberOf } from "./log/copied.ts";
 import type { ArchiveName } from "./log/location.ts";
-import { isInDoubt, snapshotsInDoubt, type State } from "./log/state.ts";
+import { isInDoubt, snapshotsInDoubt } from "./log/state.ts";
 import { StatusFile } from "./log/status-file.ts";
+import { mayRewriteHistory } from "./metadata/history.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { SweepOptions } from "./open/options.ts";
 import type { PurgeResult } from "./open/results.ts";
 import { saveStatus } from "./open/status.ts";
 import { deleteUnfinishedFiles, PackGraph } from "./packs/pack-graph.ts";
 import { describeCopies, filesWith, type FilesWith } from "./prune/copies.ts";
-import { expire, noneDropped } from "./prune/expire.ts";
+import { commitNext, expire, noneDropped } from "./prune/expire.ts";
 import { findHolders, idsStandingFor, lostTips } from "./prune/holders.ts";
+import { historyWithout, latestPathsOf } from "./prune/metadata-history.ts";
 import { planKeeping } from "./prune/plan.ts";
 import { emptySweep, sweepArchive } from "./sweep.ts";
 
@@ -47,7 +49,10 @@ export function parseObjectId(text: string): Oid {
   });
 }
 
-/** Purges a git object or an LFS object, and sweeps. If the latest snapshot reaches it, nothing changes. */
+/**
+ * Purges a git object or an LFS object, and sweeps. If the latest snapshot reaches it, nothing changes, unless that is
+ * only through the history of a metadata archive, which is rewritten.
+ */
 export function purge(name: ArchiveName, id: Oid, options: PurgeOptions): Promise<PurgeResult> {
   const isDryRun = options.dryRun ?? false;
   return withOpenArchive(name, options, async (archive) => {
@@ -103,26 +108,30 @@ async function remove(
   const { state } = archive;
   const inDoubt = snapshotsInDoubt(state);
   if (inDoubt.length > 0 && (!force || inDoubt.includes(state.snapshot?.number ?? 0)))
-    throw inDoubtError(state);
+    throw inDoubtError(archive);
   const graph = new PackGraph(archive);
   await graph.addIntact(state.packs);
   const ids = idsStandingFor(graph.objects, id);
   const holders = await findHolders(archive, graph.objects, ids);
-  if (holders.latestRefs.length > 0)
+  const isInLatest = holders.latestRefs.length > 0;
+  const paths = isInLatest && archive.isMetadata ? await latestPathsOf(archive, graph, ids) : [];
+  if (isInLatest && (paths.length > 0 || !mayRewriteHistory(archive)))
     return {
       status: "refused",
       ...nothing,
       refs: holders.latestRefs,
+      ...(paths.length > 0 && { paths }),
       ...(isFollowing(state) && { isCopy: true }),
     };
 
   const files = await filesWith(archive, ids);
-  const numbers = [...new Set([...holders.numbers, ...inDoubt])].sort((a, b) => b - a);
-  const plan = planKeeping(
-    state,
-    numbers,
-    (number) => !holders.reaching.has(number) && !inDoubt.includes(number),
+  const expiring = new Set([...holders.reaching, ...inDoubt]);
+  const next = isInLatest ? await historyWithout(archive, graph, ids, expiring) : undefined;
+  const numbers = [...new Set([...(next ? [state.entry + 1] : []), ...holders.numbers, ...inDoubt])].sort(
+    (a, b) => b - a,
   );
+  const plan = { ...planKeeping(state, numbers, (number) => !expiring.has(number)), next };
+  if (!isDryRun) await commitNext(archive, state, plan);
   let kept: GraphWalk | undefined;
   const inspect = (reachable: GraphWalk): void => {
     kept = reachable;
@@ -138,6 +147,7 @@ async function remove(
     status: "purged",
     refs: holders.refs,
     expired: plan.expired.toReversed().map(shown),
+    ...(next && { rewrittenAs: state.entry + 1 }),
     alsoLost,
     ...dropped,
     ids,
@@ -153,11 +163,10 @@ function pushedAgain(): PackvaultError {
 }
 
 /** Nothing can be dropped beside a lost or inferred snapshot, and it is unknown whether one reaches the object. */
-function inDoubtError(state: State): PackvaultError {
+function inDoubtError({ state, updateCommand }: OpenArchive): PackvaultError {
   const numbers = snapshotsInDoubt(state).map((number) => snapshotNumberOf(state, number));
   const problem = `it is unknown what the snapshots that damage has touched (${printable(numbers.join(", "), 200)}) reach`;
   return new PackvaultError("damaged", problem, {
-    remedy:
-      "Run packvault repair and packvault archive. If that does not save them, --force expires them too.",
+    remedy: `Run packvault repair and ${updateCommand}. If that does not save them, --force expires them too.`,
   });
 }

@@ -8,7 +8,7 @@ import { parseRepository, type Repository } from "../remote/repository.ts";
 import { latestSnapshotNumber, snapshotNumberOf } from "./log/copied.ts";
 import type { Change, LfsRecord } from "./log/format.ts";
 import type { Guess } from "./log/lenient-load.ts";
-import type { ArchiveName } from "./log/location.ts";
+import { type ArchiveName, isGivenByKey, isMetadataName } from "./log/location.ts";
 import { isInDoubt, lostSnapshotsOf } from "./log/state.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
 import type { RepairOptions } from "./open/options.ts";
@@ -21,6 +21,7 @@ import { hideFromGit, repairIndexes } from "./repair/indexes.ts";
 import { repairLfs } from "./repair/lfs.ts";
 import { isSameLoss, markLost, recomputeLosses } from "./repair/losses.ts";
 import { recoverUnaccounted, type Recovery } from "./repair/lost-found.ts";
+import { salvageMetadata } from "./repair/metadata.ts";
 import { quarantineRefFiles } from "./repair/quarantine.ts";
 import { Rebuild } from "./repair/rebuild.ts";
 import { Refetch } from "./repair/refetch.ts";
@@ -63,20 +64,22 @@ class Repair {
     const { archive, actions, problems } = this;
     const guess = await archive.loadLeniently();
     archive.identifyAs({
-      repository: archive.state.repository || (this.source?.url ?? ""),
+      repository: archive.state.repository || (this.named?.url ?? ""),
       objectFormat: archive.format,
     });
     const lostBefore = new Set(lostSnapshotsOf(archive.state));
     const isRepaired = archive.state.entry === 0 || (await this.repairDamage(guess));
     await deleteUnfinishedFiles(archive).catch((error: unknown) => archive.warn(messageOf(error)));
     if (isRepaired) {
+      const salvaged = await archive.retrying(() => salvageMetadata(archive));
+      this.addToResult(salvaged);
       // Leave unaccounted packs alone if they may belong to a snapshot in doubt, or if the snapshot that recovers them
       // would end a fetch in steps.
       const recovery = await archive.retrying(async (state): Promise<Recovery> =>
         isInDoubt(state) || state.progress ? { actions: [], problems: [] } : recoverUnaccounted(archive),
       );
       this.addToResult(recovery);
-      await this.publishAndRepairLfs(recovery.lfs);
+      await this.publishAndRepairLfs({ ...salvaged.lfs, ...recovery.lfs });
     }
 
     const lostSnapshots = lostSnapshotsOf(archive.state);
@@ -97,12 +100,18 @@ class Repair {
     return { ...archive.located, status, actions, problems, lostSnapshots: this.numbersOf(lostSnapshots) };
   }
 
-  /** The source. Undefined if the archive was named by its key, and has lost every record of its URL. */
-  private get source(): Repository | undefined {
+  /** The repository. Undefined if the archive was named by its key, and has lost every record of its URL. */
+  private get named(): Repository | undefined {
     const { name, archive } = this;
     if (typeof name === "string") return parseRepository(name);
-    if (!("key" in name)) return name;
+    if (isMetadataName(name)) return name.metadataOf;
+    if (!isGivenByKey(name)) return name;
     return archive.state.repository ? parseRepository(archive.state.repository) : undefined;
+  }
+
+  /** Where lost objects may be fetched. The repository's remote has none of a metadata archive's. */
+  private get source(): Repository | undefined {
+    return this.archive.isMetadata ? undefined : this.named;
   }
 
   /**
@@ -197,7 +206,7 @@ class Repair {
     const refetch = new Refetch(archive, graph, before);
     let { broken } = before;
     try {
-      if (before.missing.size > 0) {
+      if (before.missing.size > 0 && !archive.isMetadata) {
         if (!source)
           throw new PackvaultError("not-found", "its URL is lost. Give the URL in place of the location");
         const remote = await connect(archive, source, this.options);

@@ -48,6 +48,7 @@ export class CopiedChanges {
       kind: "snapshot",
       copied,
       ...{ push, interim, outOfOrder, dropped, unserved, reports, deepened },
+      removedFiles: entry?.removedFiles,
       refs: this.refUpdates(base, view, entry?.refs ?? {}, interim),
       head: isSameHead(base.head, view.head) ? undefined : { old: base.head, new: view.head },
       submodules: number === original.snapshot?.number ? original.submodules : submodules,

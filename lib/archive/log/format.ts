@@ -320,6 +320,8 @@ const change = v.object({
     /** A digest of a snapshot's shallow request, by which a later run recognises the same request. */
     deepened: v.optional(v.string()),
     submodules: v.nullish(submodules),
+    /** In a snapshot of a metadata archive: how many files it removes. */
+    removedFiles: v.optional(count),
     /** Snapshots below this number have expired. */
     keptFrom: v.optional(count),
     lost: v.optional(lost),

@@ -6,8 +6,17 @@ import { parseRepository, type Repository } from "../../remote/repository.ts";
 import { isKey } from "../../store/keys.ts";
 import type { Store } from "../../store/store.ts";
 
-/** A repository, or an archive's key as `listArchives` gives it. */
-export type ArchiveName = string | Repository | { key: string };
+/** A repository, the metadata of one, or an archive's key as `listArchives` gives it. */
+export type ArchiveName = string | Repository | MetadataName | { key: string };
+
+/** Stands for the metadata archive of the repository that has a name. */
+export interface MetadataName {
+  metadataOf: Repository;
+}
+
+export function isMetadataName(name: ArchiveName): name is MetadataName {
+  return typeof name === "object" && "metadataOf" in name;
+}
 
 /** Whether a name is an archive's key, which stands for itself, and not a repository. */
 export function isGivenByKey(name: ArchiveName): name is { key: string } {
@@ -17,6 +26,7 @@ export function isGivenByKey(name: ArchiveName): name is { key: string } {
 /** Returns an archive's prefix: `<host>[_<port>]/<path>.git`. No other segment ends in `.git`, so archives never nest. */
 export function archiveKey(name: ArchiveName): string {
   if (isGivenByKey(name)) return name.key;
+  if (isMetadataName(name)) return metadataKeyOf(archiveKey(name.metadataOf));
   const repository = typeof name === "string" ? parseRepository(name) : name;
   const segments = [...repository.segments];
   const inWorkTree = segments.at(-1) === ".git";

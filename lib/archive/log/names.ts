@@ -6,7 +6,14 @@ import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import type { Store } from "../../store/store.ts";
 import { nameFileKey } from "./keys.ts";
-import { archiveKey, type ArchiveName, isArchiveKey, isGivenByKey } from "./location.ts";
+import {
+  archiveKey,
+  type ArchiveName,
+  isArchiveKey,
+  isGivenByKey,
+  isMetadataName,
+  metadataKeyOf,
+} from "./location.ts";
 
 /** An archive whose repository has had a name. */
 export interface Holder {
@@ -21,6 +28,7 @@ const maxRaces = 30;
 
 /** Returns the key of the archive that has a name now, or that had it at the time `at`. A key stands for itself. */
 export async function findArchive(store: Store, name: ArchiveName, at?: number | Date): Promise<string> {
+  if (isMetadataName(name)) return metadataKeyOf(await findArchive(store, name.metadataOf, at));
   const key = archiveKey(name);
   if (isGivenByKey(name)) return key;
   return holderAt(await readHolders(store, key), at) ?? key;

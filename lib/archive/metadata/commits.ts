@@ -2,20 +2,24 @@
 import { join } from "node:path";
 import { PackvaultError } from "../../base/errors.ts";
 import { secondMs } from "../../base/quantities.ts";
-import type { Oid } from "../../git/object-id.ts";
+import type { ObjectFormat, Oid } from "../../git/object-id.ts";
 import { type GitObject, parseCommit } from "../../git/object.ts";
 import type { Refs } from "../../git/refs.ts";
+import { PackIndex } from "../../pack/format/pack-index.ts";
 import { encodeFullEntry, writeFullEntries } from "../../pack/format/pack-writer.ts";
-import { indexPackFile } from "../../pack/index/index-pack.ts";
+import { type IndexedPack, indexPackFile } from "../../pack/index/index-pack.ts";
 import { damaged } from "../log/document.ts";
-import type { Change } from "../log/format.ts";
+import type { Change, RefUpdate } from "../log/format.ts";
 import type { State } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { ArchivedObjects } from "../packs/archived-objects.ts";
+import type { GraphPack, PackGraph } from "../packs/pack-graph.ts";
 import { uploadPack } from "../packs/pack-upload.ts";
 
 /** The only branch. */
 export const metadataBranch = "refs/heads/main";
+
+export type ObjectReader = Pick<ArchivedObjects, "read">;
 
 export interface MetadataCommit {
   tree: Oid;
@@ -24,6 +28,15 @@ export interface MetadataCommit {
   subject: string;
   /** The snapshot that the commit stays with. It is the trailer `Snapshot`. */
   snapshot: number;
+}
+
+/** The snapshot that the next log entry is to be. */
+export interface NextSnapshot {
+  tip: Oid;
+  /** What it has besides the objects of the live packs. */
+  objects: ReadonlyMap<Oid, GitObject>;
+  /** Its history is not that of the snapshot before with a commit added. */
+  isRewrite?: boolean;
 }
 
 /** Returns the id of a snapshot's commit. */
@@ -38,8 +51,8 @@ export function encodeCommit({ tree, parent, time, subject, snapshot }: Metadata
 }
 
 export async function readCommit(
-  { format }: OpenArchive,
-  archived: Pick<ArchivedObjects, "read">,
+  { format }: { format: ObjectFormat },
+  archived: ObjectReader,
   id: Oid,
 ): Promise<MetadataCommit> {
   const object = await archived.read(id);
@@ -49,32 +62,71 @@ export async function readCommit(
   return { tree, parent: parents[0], time: new Date(time * secondMs), subject, snapshot: Number(snapshot) };
 }
 
+/** Returns the id of the latest snapshot's tree, if it has a commit. */
+export async function latestTree(archive: OpenArchive, objects: ObjectReader): Promise<Oid | undefined> {
+  const tip = tipOf(archive.state);
+  return tip && (await readCommit(archive, objects, tip)).tree;
+}
+
 /**
- * Stores `objects` as a pack, and commits a snapshot on `base` whose branch is at `tip`. The pack is indexed and its
- * links are checked, as for a fetch. Throws `conflict` if another run has committed first.
+ * Stores a snapshot's objects as a pack, and commits it on `base`. The pack is indexed and its links are checked, as for
+ * a fetch. Throws `conflict` if another run has committed first.
  */
 export async function commitSnapshot(
   archive: OpenArchive,
   archived: ArchivedObjects,
   base: State,
-  { tip, objects, lfs }: { tip: Oid; objects: ReadonlyMap<Oid, GitObject>; lfs?: Change["lfs"] },
+  next: NextSnapshot & Pick<Change, "lfs" | "removedFiles">,
 ): Promise<void> {
   const added = await archive.scratch.withDir(async (dir) => {
-    const entries = new Map(Array.from(objects, ([id, object]) => [id, encodeFullEntry(object)]));
-    const { path } = writeFullEntries(entries, join(dir, "metadata.pack"), archive.format);
-    const indexed = await indexPackFile(path, { ...archive.indexOptions(dir), threads: 1 });
+    const indexed = await writePackOf(archive, next, dir);
     const [link] = await archived.brokenLinks(indexed.outside);
     if (link) throw damaged(`no live pack holds ${link.type} ${link.id}`);
-    if (!objects.has(tip)) throw new PackvaultError("internal", "a snapshot's commit is not in its pack");
     const record = await uploadPack(archive, indexed);
     archived.remember(record, indexed);
     return record;
   });
+  const { lfs, removedFiles } = next;
   await archive.commit(base, {
-    kind: "snapshot",
-    refs: { [metadataBranch]: { old: tipOf(base) ?? null, new: tip } },
-    ...(!base.head && { head: { old: null, new: { target: metadataBranch } } }),
+    ...snapshotChange(base, next),
     packs: { added: [added], retired: [] },
     lfs,
+    removedFiles,
   });
+}
+
+/** Returns the change that moves the branch. It removes any other ref, which only an unfinished repair leaves. */
+export function snapshotChange(base: State, { tip, isRewrite }: NextSnapshot): Change {
+  const refs: Record<string, RefUpdate> = {};
+  for (const [name, { id }] of base.refs) refs[name] = { old: id, new: null, excluded: true };
+  const old = tipOf(base) ?? null;
+  // `forced` would say that the source has lost history, and call for an alert.
+  refs[metadataBranch] = { old, new: tip, ...(old && isRewrite && { oldUnknown: true }) };
+  return {
+    kind: "snapshot",
+    refs,
+    ...(!base.head && { head: { old: null, new: { target: metadataBranch } } }),
+  };
+}
+
+/** Adds a snapshot's objects to a graph, as a pack in the scratch directory `dir`. Nothing is stored. */
+export async function addToGraph(
+  archive: OpenArchive,
+  graph: PackGraph,
+  next: NextSnapshot,
+  dir: string,
+): Promise<GraphPack> {
+  const { path, idx, types, bytes } = await writePackOf(archive, next, dir);
+  return graph.add({ path, index: new PackIndex(idx, types, archive.format) }, { path, bytes });
+}
+
+async function writePackOf(
+  archive: OpenArchive,
+  { tip, objects }: NextSnapshot,
+  dir: string,
+): Promise<IndexedPack> {
+  if (!objects.has(tip)) throw new PackvaultError("internal", "a snapshot's commit is not in its pack");
+  const entries = new Map(Array.from(objects, ([id, object]) => [id, encodeFullEntry(object)]));
+  const { path } = writeFullEntries(entries, join(dir, "metadata.pack"), archive.format);
+  return indexPackFile(path, { ...archive.indexOptions(dir), threads: 1 });
 }

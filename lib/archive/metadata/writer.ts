@@ -3,7 +3,6 @@ import { hasCode, PackvaultError } from "../../base/errors.ts";
 import { MiB } from "../../base/limits.ts";
 import { encodeLfsPointer, type LfsPointer, parseLfsPointer } from "../../git/lfs-pointer.ts";
 import type { Oid } from "../../git/object-id.ts";
-import { hashObject } from "../../git/object.ts";
 import type { Change } from "../log/format.ts";
 import { lfsKey } from "../log/keys.ts";
 import type { State } from "../log/state.ts";
@@ -11,7 +10,8 @@ import type { StatusFile } from "../log/status-file.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { announceFirstPack } from "../open/status.ts";
 import type { ArchivedObjects } from "../packs/archived-objects.ts";
-import { commitSnapshot, encodeCommit, readCommit, tipOf } from "./commits.ts";
+import { commitSnapshot, latestTree, tipOf } from "./commits.ts";
+import { chain, childOf, keptHistory } from "./history.ts";
 import { TreeEditor } from "./tree-editor.ts";
 
 /** Changes wait in memory until they are committed, so a commit is due once they come to this. */
@@ -24,7 +24,6 @@ export class MetadataWriter {
   readonly totals = { added: 0, changed: 0, removed: 0, snapshots: 0 };
   /** The sizes of the LFS objects that the next commit records, by their ids. */
   private readonly uploaded = new Map<string, number>();
-  private tip: Oid | undefined;
   /** Whether every LFS object that a pointer names is stored, so that no pointer need be read to know that. */
   private readonly hasAllLfs: boolean;
 
@@ -36,7 +35,6 @@ export class MetadataWriter {
     public treeId: Oid | undefined,
   ) {
     this.tree = new TreeEditor(treeId, archived, archive.format);
-    this.tip = tipOf(archive.state);
     this.hasAllLfs = missingLfsObjects(archive.state) === 0;
   }
 
@@ -46,13 +44,7 @@ export class MetadataWriter {
     archived: ArchivedObjects,
     status: StatusFile,
   ): Promise<MetadataWriter> {
-    const tip = tipOf(archive.state);
-    return new MetadataWriter(
-      archive,
-      archived,
-      status,
-      tip && (await readCommit(archive, archived, tip)).tree,
-    );
+    return new MetadataWriter(archive, archived, status, await latestTree(archive, archived));
   }
 
   /** Frees what memory it can, and says whether a commit is needed to free more. */
@@ -90,26 +82,28 @@ export class MetadataWriter {
   async commit(): Promise<void> {
     const { archive, tree, totals, uploaded } = this;
     const { added, changed, removed } = tree.changes;
-    if (added + changed + removed + uploaded.size === 0 && this.treeId) return;
+    if (added + changed + removed + uploaded.size === 0 && this.isLatest(this.treeId)) return;
     const built = tree.build();
     const subject = `${added} added, ${changed} changed, ${removed} removed`;
     const { identity } = archive;
+    const isSnapshot = !this.isLatest(built.id);
     await this.announce();
     for (let races = 0; ; races++) {
       try {
         const [base, lfs] = [archive.state, this.lfsRecords()];
-        if (built.id !== this.treeId) await this.commitTree(base, built, subject, lfs);
+        if (isSnapshot) await this.commitTree(base, built, subject, lfs);
         else if (lfs) await archive.commit(base, { kind: "lfs", lfs });
         break;
       } catch (error) {
         // Upkeep's entries leave the files as they are, so the changes still apply after one.
         if (!hasCode(error, "conflict")) throw error;
         await archive.recoverFromRace(error, races);
-        if (tipOf(archive.state) !== this.tip || !(await this.areUploadsStillThere())) throw error;
+        const hasSameFiles = (await latestTree(archive, this.archived)) === this.treeId;
+        if (!hasSameFiles || !(await this.areUploadsStillThere())) throw error;
         archive.identifyAs(identity);
       }
     }
-    if (built.id !== this.treeId) totals.snapshots++;
+    if (isSnapshot) totals.snapshots++;
     totals.added += added;
     totals.changed += changed;
     totals.removed += removed;
@@ -123,16 +117,28 @@ export class MetadataWriter {
     subject: string,
     lfs: Change["lfs"],
   ): Promise<void> {
-    const { archive, archived } = this;
-    const snapshot = base.entry + 1;
-    const commit = encodeCommit({ tree: built.id, parent: this.tip, time: archive.now(), subject, snapshot });
-    const tip = hashObject(commit, archive.format);
+    const { archive, archived, tree } = this;
+    const own = { tree: built.id, time: archive.now(), subject, snapshot: base.entry + 1 };
+    const kept = await keptHistory(archive, archived);
+    const next = kept
+      ? chain([...kept, own], archive.format, built.objects)
+      : childOf(tipOf(base), own, archive.format, built.objects);
     await commitSnapshot(archive, archived, base, {
-      tip,
-      objects: new Map([[tip, commit], ...built.objects]),
+      ...next,
       lfs,
+      removedFiles: tree.changes.removed || undefined,
     });
-    this.tip = tip;
+  }
+
+  /** Whether the latest snapshot has this tree, and restores. */
+  private isLatest(treeId: Oid | undefined): boolean {
+    const { snapshot, lost } = this.archive.state;
+    return (
+      treeId !== undefined &&
+      treeId === this.treeId &&
+      !!snapshot &&
+      !lost.snapshots.includes(snapshot.number)
+    );
   }
 
   private lfsRecords(): Change["lfs"] {

@@ -11,7 +11,7 @@ import { damaged } from "../log/document.ts";
 import type { Change, LogEntry, ViewChange } from "../log/format.ts";
 import { entryKey, manifestKey } from "../log/keys.ts";
 import { type Guess, loadStateLeniently } from "../log/lenient-load.ts";
-import { archiveKey, type ArchiveName } from "../log/location.ts";
+import { archiveKey, type ArchiveName, parentOfMetadata } from "../log/location.ts";
 import { entryInPackedRefs, isFarAhead, lastKnownEntry } from "../log/log-end.ts";
 import { appendEntry, entriesAfter } from "../log/log.ts";
 import { assertMadeFromLog, loadState, type Published } from "../log/manifest.ts";
@@ -102,6 +102,16 @@ export class OpenArchive {
 
   get format(): ObjectFormat {
     return this.#identity.objectFormat;
+  }
+
+  /** Whether it holds a repository's issues and releases. Its commits are then packvault's own, and it has no source. */
+  get isMetadata(): boolean {
+    return parentOfMetadata(this.key) !== undefined;
+  }
+
+  /** The command that adds to this archive, for advice. */
+  get updateCommand(): string {
+    return this.isMetadata ? "packvault sync" : "packvault archive";
   }
 
   /** The two fields that every operation's result starts with. */
@@ -303,7 +313,7 @@ export async function withOpenArchive<T>(
 }
 
 /** The error for a prefix without an archive. It quotes the last run's failure, if one is recorded. */
-async function noArchiveError({ key, store, options }: OpenArchive): Promise<PackvaultError> {
+async function noArchiveError({ key, store, options, isMetadata }: OpenArchive): Promise<PackvaultError> {
   const holder = holderAt(await readHolders(options.store, key));
   if (holder && holder !== key) {
     return new PackvaultError("not-found", `${printable(store.location)} holds only a repository's name`, {
@@ -312,10 +322,11 @@ async function noArchiveError({ key, store, options }: OpenArchive): Promise<Pac
   }
   const error = (await new StatusFile(store).read()).lastError?.message;
   const problem = `there is no archive at ${printable(store.location)}`;
+  const remedy = `Check the repository's URL and the store${isMetadata ? ", and that the setting metadata is true" : ""}.`;
   return typeof error === "string"
     ? new PackvaultError(
         "not-found",
         `${problem}, as no run has succeeded. The last said: ${printable(error)}`,
       )
-    : new PackvaultError("not-found", problem, { remedy: "Check the repository's URL and the store." });
+    : new PackvaultError("not-found", problem, { remedy });
 }

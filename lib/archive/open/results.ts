@@ -234,6 +234,10 @@ export interface PurgeResult extends Omit<PruneResult, "kept" | "partial"> {
   object: string;
   /** The refs that reach the object: in the expired snapshots or, after a refusal, in the latest. */
   refs: RefName[];
+  /** After a refusal in a metadata archive: the files of the latest snapshot that are the object. */
+  paths?: string[];
+  /** In a metadata archive: the new snapshot, which has the latest one's files and history without the object. */
+  rewrittenAs?: number;
   /** After a refusal: the archive is a copy, which only its original can move on. */
   isCopy?: true;
   /** The tips that do not reach the object, and that only the expired snapshots had. */

@@ -2,18 +2,20 @@
 import { MiB } from "../../base/limits.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { Oid } from "../../git/object-id.ts";
-import { typeCodes } from "../../git/object.ts";
+import { type GitObject, hashObject, typeCodes } from "../../git/object.ts";
 import { PackIndex } from "../../pack/format/pack-index.ts";
 import { LinkGraph } from "../../pack/graph/link-graph.ts";
 import { decodeLinks, encodeLinks, type PackLinks } from "../../pack/graph/pack-links.ts";
 import { readLinks } from "../../pack/graph/read-links.ts";
 import type { LocalPack } from "../../pack/read/local-objects.ts";
+import { PackReader } from "../../pack/read/pack-reader.ts";
+import { damaged } from "../log/document.ts";
 import type { PackRecord } from "../log/format.ts";
 import { packKey, unfinishedPrefix } from "../log/keys.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { storedBytes } from "../open/status.ts";
 import { assertRoomFor, type CopiedPacks, copyPacks, withObjects } from "./local-packs.ts";
-import { readIndexFiles } from "./stored-file.ts";
+import { rangeReaderOf, readIndexFiles } from "./stored-file.ts";
 
 /** Small packs are downloaded side by side, up to this much at a time. */
 const maxGroupBytes = 64 * MiB;
@@ -33,6 +35,7 @@ export class PackGraph {
   private readonly byName = new Map<string, GraphPack>();
   /** The names of the packs whose links are in the store. */
   private readonly saved = new Set<string>();
+  private readonly readers = new Map<GraphPack, PackReader>();
 
   constructor(private readonly archive: OpenArchive) {
     this.objects = new LinkGraph(archive.format);
@@ -61,6 +64,22 @@ export class PackGraph {
     const { archive } = this;
     const links = await withObjects(archive, [copy], (objects) => readLinks(objects, archive.budget.signal));
     return this.insert({ ...source, links, suspect: copy.suspect ?? false });
+  }
+
+  /** Reads an object of a stored pack by ranges. Throws `damaged` if it does not hash to `id`. */
+  async read(id: Oid): Promise<GitObject | undefined> {
+    const { store, format, limits } = this.archive;
+    const location = this.objects.locate(id);
+    const pack = location && this.packs[location.pack]!;
+    if (!pack?.key) return undefined;
+    const { index } = pack.links;
+    const offsetOf = async (base: Oid): Promise<number | undefined> => index.find(base)?.offset;
+    const reader =
+      this.readers.get(pack) ?? new PackReader(rangeReaderOf(store, pack.key), format, limits, offsetOf);
+    this.readers.set(pack, reader);
+    const object = await reader.read(index.offsetAt(location!.position));
+    if (hashObject(object, format) !== id) throw damaged(`${pack.key} holds a bad copy of ${id}`);
+    return object;
   }
 
   /** Takes up the links that an earlier run has saved for the live packs, so that those packs need not be read again. */

@@ -4,10 +4,13 @@ import { MiB } from "../../base/limits.ts";
 import type { GraphWalk } from "../../pack/graph/link-graph.ts";
 import { damaged } from "../log/document.ts";
 import type { Change, LfsRecord, LogEntry } from "../log/format.ts";
+import type { State } from "../log/state.ts";
+import { addToGraph, commitSnapshot, metadataBranch } from "../metadata/commits.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import { commitRebasing } from "../open/rebase.ts";
 import type { PruneResult } from "../open/results.ts";
 import { storedBytes } from "../open/status.ts";
+import { ArchivedObjects } from "../packs/archived-objects.ts";
 import { KeptObjects } from "../packs/kept-objects.ts";
 import { type GraphPack, PackGraph } from "../packs/pack-graph.ts";
 import { entrySizesOf, positionsIn } from "../packs/pack-subset.ts";
@@ -32,6 +35,11 @@ export interface ExpireOptions {
   graph?: PackGraph;
   /** Is shown the objects that stay, before each try to commit. It may throw. */
   inspect?(reachable: GraphWalk): void;
+}
+
+/** Commits the snapshot that a plan starts with, if it has one. `base` is the state that the plan was made on. */
+export async function commitNext(archive: OpenArchive, base: State, { next }: PrunePlan): Promise<void> {
+  if (next) await commitSnapshot(archive, new ArchivedObjects(archive), base, next);
 }
 
 /** Commits the plan's expiry, and drops no object. */
@@ -92,7 +100,11 @@ class Expiration {
   private async findKept(): Promise<KeptObjects> {
     const { archive, graph, options } = this;
     const { state, budget } = archive;
-    const roots = new Roots(state);
+    // A dry run has not committed the snapshot that its plan starts with.
+    const planned = options.isDryRun ? this.plan.next : undefined;
+    const roots = new Roots(
+      planned ? { ...state, refs: new Map([[metadataBranch, { id: planned.tip }]]) } : state,
+    );
     for await (const { number, view, newTips, error } of keptSnapshots(archive, {
       expiry: this.plan.expiry,
     })) {
@@ -101,6 +113,7 @@ class Expiration {
     }
     if (budget.allowedMs < Infinity && !options.graph) await graph.resume();
     await graph.addIntact(state.packs);
+    if (planned) await archive.scratch.withDir((dir) => addToGraph(archive, graph, planned, dir));
     // The deadline cannot stop the walk, and the function may be killed in it.
     if (!options.isDryRun && budget.leftMs < (budget.allowedMs * 2) / 3) this.savedBytes = await graph.save();
     if (state.progress)

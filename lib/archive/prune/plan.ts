@@ -2,6 +2,7 @@
 import { isBranchOrTag } from "../../git/ref-name.ts";
 import { type Expiry, expiryKeeping } from "../log/expiry.ts";
 import { type State, tipsOf, type View } from "../log/state.ts";
+import type { NextSnapshot } from "../metadata/commits.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { Retention } from "../open/options.ts";
 import { keptSnapshots } from "../snapshots/kept-snapshots.ts";
@@ -14,6 +15,8 @@ export interface PrunePlan {
   expired: number[];
   /** The state's fields once those have expired. */
   expiry: Expiry;
+  /** In a metadata archive: a snapshot to commit first, as the next log entry. It is the first of `kept`. */
+  next?: NextSnapshot;
 }
 
 /** Returns a test for the snapshots that must stay whatever the rules say. It is called only if one would expire. */
@@ -25,14 +28,30 @@ const contentTests = [
   (view: View): boolean => [...view.refs.keys()].some(isBranchOrTag),
 ];
 
-/** Keeps each snapshot that some rule asks for, and all of them if there is no rule. The latest always stays. */
-export async function planPrune(archive: OpenArchive, rules: Retention, holds?: Holds): Promise<PrunePlan> {
+/**
+ * Keeps each snapshot that some rule asks for, and all of them if there is no rule. The latest always stays. With `next`,
+ * it plans as if that had just been committed.
+ */
+export async function planPrune(
+  archive: OpenArchive,
+  rules: Retention,
+  holds?: Holds,
+  next?: NextSnapshot,
+): Promise<PrunePlan> {
   const { state } = archive;
+  const latest = next ? state.entry + 1 : (state.snapshot?.number ?? 0);
   const times = hasTimedRules(rules) ? await correctedTimes(archive) : undefined;
-  const snapshots: DatedSnapshot[] = [];
-  const held = new Set<number>();
+  const planned = {
+    number: latest,
+    time: archive.now().toISOString(),
+    isRecovered: false,
+    isOutOfOrder: false,
+    isLost: false,
+  };
+  const snapshots: DatedSnapshot[] = next ? [planned] : [];
+  const held = new Set<number>(next && [latest]);
   // By hand, `keepLast: 1` may still empty the archive of a source that exists and was emptied on purpose.
-  let tests = holds || state.profile?.gone ? contentTests : [];
+  let tests = !next && (holds || state.profile?.gone) ? contentTests : [];
   for await (const { number, time, view, isRecovered, isOutOfOrder, error } of keptSnapshots(archive, {
     times,
   })) {
@@ -41,14 +60,14 @@ export async function planPrune(archive: OpenArchive, rules: Retention, holds?: 
     if (error && !isLost && hasTimedRules({ ...rules, keepWithinMs: undefined })) throw error;
     snapshots.push({ number, time, isRecovered, isOutOfOrder, isLost });
     const failed = view && !isLost && !isOutOfOrder ? tests.filter((test) => !test(view)) : tests;
-    if (failed.length < tests.length || number >= (state.snapshot?.number ?? 0)) held.add(number);
+    if (failed.length < tests.length || number >= latest) held.add(number);
     tests = failed;
   }
 
   const numbers = snapshots.map(({ number }) => number);
   for (const number of keptByRules(snapshots, rules, archive.now())) held.add(number);
   const isHeld = held.size < numbers.length ? await holds?.(archive) : undefined;
-  return planKeeping(state, numbers, (number) => held.has(number) || Boolean(isHeld?.(number)));
+  return { ...planKeeping(state, numbers, (number) => held.has(number) || Boolean(isHeld?.(number))), next };
 }
 
 /** Returns the plan that keeps some of `numbers`, which are all the unexpired snapshots, newest first. */

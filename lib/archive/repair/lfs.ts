@@ -12,6 +12,8 @@ import type { SourceOptions } from "../open/options.ts";
 import type { Problem, RepairResult } from "../open/results.ts";
 import { faultOf, measureStoredFile } from "../packs/stored-file.ts";
 
+const lostFile = "its stored copy is lost. packvault sync stores it again, if the forge still has the file";
+
 /**
  * Brings back each object of `records` that the state has as missing: from the store if its file is still there, or
  * else from the source. Returns a problem for each that stays missing.
@@ -49,6 +51,15 @@ export async function repairLfs(
   const pointers = missingIn(archive.state).map(({ oid, size }) => ({ oid, size }));
   if (source && pointers.length > 0)
     await fetchLfs(archive, source, options, pointers, ({ oid }) => actions.push(`Fetched ${lfsKey(oid)}.`));
+  // With a reason, the object counts as asked for, so that its absence can be acknowledged.
+  const unexplained = archive.isMetadata ? missingIn(archive.state).filter(({ reason }) => !reason) : [];
+  if (unexplained.length > 0) {
+    const lfs = unexplained.map(({ oid, ...record }) => [
+      oid,
+      { ...record, state: "missing", reason: lostFile },
+    ]);
+    await archive.commit(archive.state, { kind: "lfs", lfs: Object.fromEntries(lfs) as Change["lfs"] });
+  }
   const problems = missingIn(archive.state).map(
     ({ oid, reason = "the source's URL is lost; run archive" }): Problem => ({
       kind: "lfs",

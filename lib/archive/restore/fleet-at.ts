@@ -61,6 +61,11 @@ export async function fleetAt(under: string, options: RestoreOptions): Promise<F
   }
   const selection = await archivesUnder(under, options);
   const { keys, names, folder, strayMetadata } = selection;
+  if (keys.length === 0 && strayMetadata[0]) {
+    throw new PackvaultError("not-found", `${printable(under || store.location)} holds only metadata`, {
+      remedy: `Restore it without --all, from ${printable(store.at(strayMetadata[0]).location)}.`,
+    });
+  }
   const [leftOut, failed]: [LeftOut[], Fleet["failed"]] = [[], []];
   const read = await mapParallel(keys, 16, async (key): Promise<Member[]> => {
     try {

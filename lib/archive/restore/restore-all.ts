@@ -5,6 +5,8 @@ import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { pathOfKey } from "../../store/long-names.ts";
 import { metadataKeyOf, parentOfMetadata } from "../log/location.ts";
+import { loadState } from "../log/manifest.ts";
+import { readStatus } from "../log/status-file.ts";
 import { findMetadata } from "../metadata/find.ts";
 import { withOpenArchive } from "../open/open-archive.ts";
 import type { RestoreOptions } from "../open/options.ts";
@@ -88,12 +90,16 @@ async function restoreMetadata(
   destination: string,
   options: RestoreOptions,
 ): Promise<Outcome | undefined> {
-  const key = await findMetadata(options.store, parent);
+  const key = await findMetadata(options.store, parent, options.report);
   if (!key) return undefined;
   options.report?.({ kind: "notice", message: printable(name) });
-  return restoreOne({ key, name }, destination, options).catch((error: unknown) => {
+  return restoreOne({ key, name }, destination, options).catch(async (error: unknown) => {
     if (!hasCode(error, "not-found")) throw error;
-    return { leftOut: { repository, location: options.store.at(key).location, reason: error.problem } };
+    const { store } = options;
+    const isLogLost =
+      (await readStatus(store, { key }))?.summary && (await loadState(store.at(key))).state.entry === 0;
+    if (isLogLost) throw error;
+    return { leftOut: { repository, location: store.at(key).location, reason: error.problem } };
   });
 }
 

@@ -7,6 +7,7 @@ import type { Store } from "../../store/store.ts";
 import { nameFileKey } from "../log/keys.ts";
 import { archiveKey, listArchives, ownerPrefix, parentOfMetadata, wikiKeyOf } from "../log/location.ts";
 import { type Holder, readHolders } from "../log/names.ts";
+import { findMetadata } from "../metadata/find.ts";
 import type { CommonOptions } from "../open/options.ts";
 
 export interface OwnersArchives {
@@ -18,7 +19,9 @@ export interface OwnersArchives {
   folder?: string;
   /** The name files that were found, by name. */
   holders: Map<string, Holder[]>;
-  /** The metadata archives under the prefix whose repositories' own archives are not in the store. */
+  /** The metadata archives that are under the prefix. `metadataUnder` adds those of the archives elsewhere. */
+  listedMetadata: string[];
+  /** Those of them whose repositories' own archives are missing from the store. */
   strayMetadata: string[];
 }
 
@@ -27,15 +30,6 @@ export async function archivesUnder(under: string, options: CommonOptions): Prom
   const { store, report } = options;
   const { names: listed, folder } = await namesUnder(under, options);
   const names = listed.filter((name) => !parentOfMetadata(name));
-  if (names.length === 0) {
-    throw new PackvaultError(
-      "not-found",
-      `${printable(under || store.location)} holds only issues and releases`,
-      {
-        remedy: `Restore them without --all, from ${printable(store.at(listed[0]!).location)}.`,
-      },
-    );
-  }
   const holders = new Map<string, Holder[]>();
   const found = await mapParallel(names, 32, async (name) => {
     const known = await readHolders(store, name).catch((error: unknown) => {
@@ -47,9 +41,24 @@ export async function archivesUnder(under: string, options: CommonOptions): Prom
     holders.set(name, known);
     return known.map(({ archive }) => archive);
   });
+  const listedMetadata = listed.filter((key) => parentOfMetadata(key));
   const keys = new Set(found.flat());
-  const strayMetadata = listed.filter((key) => parentOfMetadata(key) && !keys.has(parentOfMetadata(key)!));
-  return { keys: [...keys].sort(), names, folder, holders, strayMetadata };
+  const strayMetadata = listedMetadata.filter((key) => !keys.has(parentOfMetadata(key)!));
+  return { keys: [...keys].sort(), names, folder, holders, listedMetadata, strayMetadata };
+}
+
+/** Returns the keys of a selection's metadata archives. Only an archive outside the listed folder costs a request. */
+export async function metadataUnder(
+  { keys, names, folder, listedMetadata }: OwnersArchives,
+  options: CommonOptions,
+): Promise<string[]> {
+  const listed = new Set(folder === undefined ? [] : names);
+  const others = await mapParallel(
+    keys.filter((key) => !listed.has(key)),
+    32,
+    async (key) => (await findMetadata(options.store, key, options.report)) ?? [],
+  );
+  return [...new Set([...listedMetadata, ...others.flat()])];
 }
 
 /**
@@ -62,7 +71,7 @@ async function namesUnder(
   { store, report }: CommonOptions,
 ): Promise<{ names: string[]; folder?: string }> {
   const warn = (message: string): void => report?.({ kind: "warning", message });
-  const isAddress = /[:@]|^\/./.test(under);
+  const isAddress = /[:@]|^\/./.test(parentOfMetadata(under) ?? under);
   const ignoresCase = isAddress && parseRepository(under).transport !== "local";
   const folder = isAddress ? ownerPrefix(under).slice(0, -1) : folderOf(under);
   const candidates = [...new Set([folder, isAddress ? archiveKey(under) : folder])];

@@ -40,7 +40,7 @@ export async function openSnapshot(
   }
   if (isForgotten(state))
     throw notFound("this repository was forgotten, so no snapshot restores", "A copy may still have it.");
-  if (!state.snapshot && (at === undefined || !state.interim)) throw noLatest(state);
+  if (!state.snapshot && (at === undefined || !state.interim)) throw noLatest(archive);
   const wanted = typeof at === "number" ? entryOfSnapshot(state, at) : at;
   if (typeof at === "number" && wanted === undefined) throw notFound(`there is no snapshot ${at}`, seeLog);
   const found = await findSnapshot(archive, wanted);
@@ -166,11 +166,11 @@ function assertKept(state: State, entry: number): void {
   }
 }
 
-function noLatest({ lost }: State): PackvaultError {
+function noLatest({ state: { lost }, updateCommand }: OpenArchive): PackvaultError {
   if (lost.snapshots.length === 0)
-    return notFound("this archive has no whole snapshot yet", "Run packvault archive to finish the first.");
+    return notFound("this archive has no whole snapshot yet", `Run ${updateCommand} to finish the first.`);
   return new PackvaultError("damaged", "every snapshot was lost to damage", {
-    remedy: "Run packvault archive to make a new one.",
+    remedy: `Run ${updateCommand} to make a new one.`,
   });
 }
 

@@ -1,5 +1,7 @@
 /** Says which configured rules apply to an archive, and how far the replica lets them reach. Upkeep and `prune` share it. */
 import { lastCopiedEntry } from "../../archive/copy/lineage.ts";
+import { ignoreDamage } from "../../archive/log/document.ts";
+import { parentOfMetadata } from "../../archive/log/location.ts";
 import { readEntries } from "../../archive/log/log.ts";
 import { loadState } from "../../archive/log/manifest.ts";
 import type { State } from "../../archive/log/state.ts";
@@ -35,7 +37,12 @@ export async function configuredRetention(
   if (await isReplica(store, settings)) return { rules: settings.replica.retention };
   // What expires must not rest on the URL in the status, which has no checksum.
   const { state } = await loadState(store.at(key));
-  const names = await namesIn(store.at(key), state);
+  const ofParent = await namesOfParent(key, store).catch(ignoreDamage);
+  if (!ofParent) {
+    report?.({ kind: "warning", message: "No snapshot expires, since the log of its repository is damaged" });
+    return { rules: {} };
+  }
+  const names = [...new Set([...(await namesIn(store.at(key), state)), ...ofParent])];
   const rules = retentionOf(settings, names);
   if (!hasRules(rules) || settings.replica.location === undefined) return { rules, names };
 
@@ -48,6 +55,12 @@ export async function configuredRetention(
     message: `No snapshot expires, since the copy in the replica ${copied.problem}`,
   });
   return { rules: {}, names };
+}
+
+/** A metadata archive has the rules of its repository, whose own log records the renames. */
+async function namesOfParent(key: string, store: Store): Promise<string[]> {
+  const parent = parentOfMetadata(key);
+  return parent ? namesIn(store.at(parent), (await loadState(store.at(parent))).state) : [];
 }
 
 /** Returns every URL that the log records. Each change of profile names the entry of the one before. */

@@ -11,6 +11,7 @@ import { dayMs, hourMs } from "../../base/quantities.ts";
 import { isBranchOrTag } from "../../git/ref-name.ts";
 import { branchesOf, defaultBranchesOf } from "../health/default-branches.ts";
 import { mayHaveLosses, runsOf, snapshotsBeforeLosses, withRefCounts } from "../health/losses.ts";
+import { heldMetadataSnapshots } from "./metadata-holds.ts";
 
 /** How long a hold lasts. The hour is for the time from a snapshot to its alert. */
 export const holdMs = 30 * dayMs + hourMs;
@@ -19,6 +20,7 @@ const maxSearchedSnapshots = 100;
 
 /** Returns the log entries of the last snapshots before the rewrites and mass deletions of the last `holdMs`. */
 export async function heldSnapshots(archive: OpenArchive, isDryRun = false): Promise<Set<number>> {
+  if (archive.isMetadata) return heldMetadataSnapshots(archive, holdMs);
   const { store, state } = archive;
   const { snapshots, recent, afterShallow } = await readRecent(archive);
   const held = new Set<number>();
