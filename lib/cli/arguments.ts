@@ -50,7 +50,10 @@ export function repeated(value: string, earlier: string[] = []): string[] {
 }
 
 export function archivedRepository(): Argument {
-  return new Argument("<repository>", "the URL that was archived, or the archive's own directory or S3 URL");
+  return new Argument(
+    "<repository>",
+    "the URL that was archived, <URL>@metadata, or an archive's directory or S3 URL",
+  );
 }
 
 export function namedSources(): Argument {

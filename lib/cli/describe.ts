@@ -2,6 +2,7 @@
  * Describes the parts of results that several commands print: ref changes, gaps, problems and sources. Single
  * values and tables are formatted in format.ts.
  */
+import { shownName } from "../archive/log/metadata-name.ts";
 import type {
   DroppedCommits,
   Gap,
@@ -131,12 +132,12 @@ export function describeLeftOut(leftOut: readonly LeftOut[], paint: Paint): stri
 
 /** Returns a line for each archive that a command with `--all` failed on. */
 export function describeFailedArchives(
-  failed: { repository: string; error: { message: string } }[],
+  failed: { repository: string; location?: string; error: { message: string } }[],
   paint: Paint,
 ): string[] {
   return failed.map(
-    ({ repository, error }) =>
-      `${paint("red", "failed")} ${printable(repository)}: ${printable(error.message)}`,
+    ({ repository, location = "", error }) =>
+      `${paint("red", "failed")} ${printable(shownName({ repository, location }))}: ${printable(error.message)}`,
   );
 }
 

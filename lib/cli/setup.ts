@@ -5,14 +5,24 @@
 import { existsSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { entryKey, logPrefix, manifestKey, nameFileKey, packPrefix, statusKey } from "../archive/log/keys.ts";
-import type { ArchiveName } from "../archive/log/location.ts";
+import {
+  archiveKey,
+  type ArchiveName,
+  isMetadataName,
+  type MetadataName,
+  parentOfMetadata,
+} from "../archive/log/location.ts";
+import { withoutMetadataSuffix } from "../archive/log/metadata-name.ts";
+import { findArchive } from "../archive/log/names.ts";
 import type { CommonOptions } from "../archive/open/options.ts";
+import { printable } from "../base/text.ts";
 import { type GivenSettings, loadSettings, type Settings } from "../fleet/config/settings.ts";
 import type { Access } from "../fleet/credentials/target.ts";
 import { parseRepository } from "../remote/repository.ts";
 import { openStore } from "../store/open.ts";
 import type { Store } from "../store/store.ts";
 import type { CommandContext } from "./command.ts";
+import { usageError } from "./usage-errors.ts";
 
 export interface CommandSetup {
   settings: Settings;
@@ -58,20 +68,46 @@ export async function withArchive<T>(
 export function suggestIfNotFound<T>(name: ArchiveName, store: Store, operation: Promise<T>): Promise<T> {
   return operation.catch(async (error: unknown) => {
     const { withSuggestion } = await import("./similar-archives.ts");
-    throw await withSuggestion(error, name, store);
+    throw await withSuggestion(error, isMetadataName(name) ? name.metadataOf : name, store);
   });
 }
 
 /**
- * Finds the archive that an argument names, by its repository's URL or by its own directory or S3 URL. For a
- * location outside the configured store, such as a copy, the parent folder is opened as the store.
+ * Finds the archive that an argument names: by its repository's URL, by `<URL>@metadata`, or by its own directory or
+ * S3 URL. For a location outside the configured store, such as a copy, the parent folder is opened as the store.
  */
-export async function locate(text: string, store: Store): Promise<{ name: ArchiveName; store: Store }> {
+export async function locate(typed: string, store: Store): Promise<{ name: ArchiveName; store: Store }> {
+  const text = withMetadataEnding(typed);
   const isLocation = /^s3:\/\/[^/]+\/[^/]/i.test(text) || isArchiveDirectory(text);
-  if (!isLocation) return { name: parseRepository(text), store };
+  if (!isLocation) return { name: (await metadataNamed(typed, store)) ?? parseRepository(typed), store };
   const key = keyWithin(store, text);
   if (key) return { name: { key }, store };
   return { name: { key: basename(locationOf(text)) }, store: await openStore(dirname(locationOf(text))) };
+}
+
+/** Reads `<URL>@metadata`. If a repository's own name ends that way, and it has an archive, the name stays its own. */
+async function metadataNamed(text: string, store: Store): Promise<MetadataName | undefined> {
+  const parent = withoutMetadataSuffix(text);
+  if (parent === undefined) return undefined;
+  const metadataOf = parseRepository(parent);
+  if (metadataOf.transport === "local") return undefined;
+  return (await store.folders(`${archiveKey(text)}/`)).length > 0 ? undefined : { metadataOf };
+}
+
+/** Throws if an argument names a metadata archive, for a command that needs a source. */
+export async function refuseMetadataName(text: string, store: Store): Promise<void> {
+  if (withoutMetadataSuffix(text) === undefined) return;
+  const { name } = await locate(text, store);
+  if (!parentOfMetadata(archiveKey(name))) return;
+  throw usageError(
+    "that names a metadata archive, which has no git remote to fetch from",
+    `Run packvault archive --metadata ${isMetadataName(name) ? printable(name.metadataOf.url) : "with the repository's own URL"}.`,
+  );
+}
+
+/** Completes a location that ends in `@metadata`. */
+function withMetadataEnding(text: string): string {
+  return text.replace(/@metadata\/*$/, "@metadata.git");
 }
 
 /**
@@ -92,6 +128,10 @@ export async function locateAll(
   store: Store,
 ): Promise<{ prefix?: string; store: Store }> {
   if (text === undefined) return { store };
+  if (withoutMetadataSuffix(text) !== undefined) {
+    const { name, store: holder } = await locate(text, store);
+    if (parentOfMetadata(archiveKey(name))) return { prefix: await findArchive(holder, name), store: holder };
+  }
   const prefix = keyWithin(store, text);
   if (prefix === undefined && isBucket(text)) return { store: await openStore(text) };
   return { prefix: prefix ?? text, store };

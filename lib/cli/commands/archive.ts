@@ -93,14 +93,19 @@ export const archiveCommand: Subcommand<ArchiveFlags> = {
     if (flags.statelessRpc && !flags.stdin) {
       throw usageError("--stateless-rpc says how to read standard input", "Add --stdin, or leave it out.");
     }
-    const [{ runArchive }, { resolveTarget }, { identifierOf }, { setUp, suggestIfNotFound }] =
-      await Promise.all([
-        import("../../archive/archive.ts"),
-        import("../../fleet/credentials/target.ts"),
-        import("../../fleet/identity/identify.ts"),
-        import("../setup.ts"),
-      ]);
+    const [
+      { runArchive },
+      { resolveTarget },
+      { identifierOf },
+      { refuseMetadataName, setUp, suggestIfNotFound },
+    ] = await Promise.all([
+      import("../../archive/archive.ts"),
+      import("../../fleet/credentials/target.ts"),
+      import("../../fleet/identity/identify.ts"),
+      import("../setup.ts"),
+    ]);
     const { settings, options } = await setUp(context);
+    await refuseMetadataName(args[0]!, options.store);
     const target = resolveTarget(settings, args[0]!, options);
     const refspecs = await namedRefs(context, settings.limits);
     let selected: string[] = [];

@@ -1,4 +1,5 @@
 /** `packvault compact`: merges an archive's small packs, and stores its files' versions as deltas. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import type { CompactResult } from "../../archive/open/results.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
 import { archivedRepository, timeLimitOption } from "../arguments.ts";
@@ -19,25 +20,29 @@ export const compactCommand: Subcommand<{ timeLimit?: number }> = {
   },
 
   async run(context) {
-    const [{ compact }, { withArchive }] = await Promise.all([
+    const [{ compact }, { withArchive }, { withMetadataBeside }] = await Promise.all([
       import("../../archive/compact.ts"),
       import("../setup.ts"),
+      import("../beside-metadata.ts"),
     ]);
-    const result = await withArchive(context, (name, options) =>
-      compact(name, { ...options, deadlineMs: context.flags.timeLimit }),
-    );
-    return {
-      result,
-      describe: (paint) => [describeCompaction(result, paint)],
-      partial: result.status === "partial",
-    };
+    return withArchive(context, (named, common) => {
+      const options = { ...common, deadlineMs: context.flags.timeLimit };
+      return withMetadataBeside(named, options, "compacted", async (name) => {
+        const result = await compact(name, options);
+        return {
+          result,
+          describe: (paint) => [describeCompaction(result, paint)],
+          partial: result.status === "partial",
+        };
+      });
+    });
   },
 };
 
 function describeCompaction(result: CompactResult, paint: Paint): string {
   const before = `${count(result.packsBefore, "pack")} (${formatBytes(result.bytesBefore)})`;
   const after = `${count(result.packsAfter, "pack")} (${formatBytes(result.bytesAfter)})`;
-  const repository = printable(result.repository);
+  const repository = printable(shownName(result));
   return {
     compacted: `${paint("green", "Compacted")} ${repository} from ${before} to ${after}.`,
     unchanged: `${paint("green", "Nothing to compact:")} ${repository} has ${before}.`,

@@ -1,4 +1,5 @@
 /** `packvault copy`: brings a second store up to date with this one. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import type { CopyResult } from "../../archive/copy.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
 import type { CopyAllResult } from "../../fleet/upkeep/copy-all.ts";
@@ -91,9 +92,10 @@ export const copyCommand: Subcommand<CopyFlags> = {
   },
 };
 
-function describeArchive({ repository, status, snapshots, sent }: CopyResult): string {
+function describeArchive(result: CopyResult): string {
+  const { status, snapshots, sent } = result;
   const work = `copied ${count(snapshots, "snapshot")}, ${formatBytes(sent.bytes)}`;
-  return `${printable(repository)}: ${status === "unchanged" ? "no change" : work}${status === "partial" ? " so far" : ""}`;
+  return `${printable(shownName(result))}: ${status === "unchanged" ? "no change" : work}${status === "partial" ? " so far" : ""}`;
 }
 
 function describeCopy(
@@ -115,8 +117,8 @@ function describeCopy(
   const all = count(archives.length + failed.length + skipped.length, "archive");
   return [
     ...failed.map(
-      ({ repository, error }) =>
-        `${paint("red", "failed")} ${printable(repository)}: ${printable(error.message, 4000)}`,
+      (each) =>
+        `${paint("red", "failed")} ${printable(shownName(each))}: ${printable(each.error.message, 4000)}`,
     ),
     `${all}: ${tally.join(", ") || "no change"}. Sent ${formatBytes(sent.bytes)} to ${printable(destination)}`,
     ...(unfinished > 0 ? [describeStop(paint)] : []),

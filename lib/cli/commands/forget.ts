@@ -1,4 +1,5 @@
 /** `packvault forget`: drops all the data of a repository that has gone. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import type { ForgetResult } from "../../archive/open/results.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
@@ -17,13 +18,16 @@ export const forgetCommand: Subcommand<ForgetFlags> = {
   name: "forget",
   summary: "drop all the data of a repository that has gone",
   examples: [
-    ["forget https://github.com/acme/old", "ask, and then expire every snapshot of it and of its wiki"],
+    [
+      "forget https://github.com/acme/old",
+      "ask, and then expire every snapshot of it, its wiki and its issues",
+    ],
   ],
 
   declare(command) {
     command
       .description(
-        "Expire every snapshot of a deleted repository and of its wiki, for good. " +
+        "Expire every snapshot of a deleted repository, its wiki and its metadata, for good. " +
           "It asks first. The files are deleted after the grace period, and the log stays.",
       )
       .addArgument(archivedRepository())
@@ -52,12 +56,14 @@ export const forgetCommand: Subcommand<ForgetFlags> = {
       }
       for (const { swept } of results) warnOfLocked(swept, context);
       const replica = await otherReplica(settings, common.store);
-      const [own, wiki] = results;
+      const [own, wiki, metadata] = (["own", "wiki", "metadata"] as const).map(
+        (part) => results[plans.findIndex((plan) => plan.part === part)],
+      );
       return {
-        result: { ...own, wiki },
+        result: { ...own, wiki, metadata },
         describe: () => [
           ...results.flatMap(describeForgetting),
-          ...describeReplicaCopy(replica, ["forget", own!.repository]),
+          ...describeReplicaCopy(replica, ["forget", shownName(own!)]),
         ],
       };
     });
@@ -86,11 +92,11 @@ function describeForgetting(result: ForgetResult): string[] {
   return [
     snapshots + bytes > 0
       ? `${dryRun ? "Would forget" : "Forgot"} ${amountOf(result)}.`
-      : `${printable(result.repository)} is forgotten already.`,
+      : `${printable(shownName(result))} is forgotten already.`,
     ...describeSweep(swept, dryRun),
   ];
 }
 
-function amountOf({ snapshots, bytes, repository }: ForgetResult): string {
-  return `${count(snapshots, "snapshot")} of ${printable(repository)} (${formatBytes(bytes)})`;
+function amountOf(result: ForgetResult): string {
+  return `${count(result.snapshots, "snapshot")} of ${printable(shownName(result))} (${formatBytes(result.bytes)})`;
 }

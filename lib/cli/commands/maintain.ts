@@ -1,4 +1,5 @@
 /** `packvault maintain`: does every archive's upkeep in this process. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import { count, formatBytes, printable, shellQuoted } from "../../base/text.ts";
 import type { MaintainResult, UpkeepOutcome, UpkeepStep } from "../../fleet/messages/upkeep.ts";
 import { positiveInteger, timeLimitOption } from "../arguments.ts";
@@ -43,7 +44,7 @@ export const maintainCommand: Subcommand<{ jobs?: number; timeLimit?: number }> 
         progress.advance("Maintaining archives", { unit: "repositories", done, total }),
       onOutcome(outcome) {
         const work = describeWork(outcome);
-        const message = `${printable(outcome.repository)}: ${work || "no change"}`;
+        const message = `${printable(shownName(outcome))}: ${work || "no change"}`;
         progress.report({ kind: work ? "notice" : "detail", message });
       },
     });
@@ -102,7 +103,7 @@ function describeMaintain({ counts, archives }: MaintainResult, paint: Paint): s
 }
 
 function describeProblems({ damaged, replica, errors, ...outcome }: UpkeepOutcome, paint: Paint): string[] {
-  const repository = printable(outcome.repository);
+  const repository = printable(shownName(outcome));
   const damage = (subject: string, location: string): string[] => [
     `${paint("red", "damaged")} ${subject}`,
     `  packvault repair ${printable(shellQuoted(location), 4000)}`,

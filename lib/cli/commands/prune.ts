@@ -1,4 +1,5 @@
 /** `packvault prune`: expires old snapshots, and deletes what only they needed. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import type { Retention } from "../../archive/open/options.ts";
 import type { PruneResult } from "../../archive/open/results.ts";
 import { count, printable } from "../../base/text.ts";
@@ -66,19 +67,23 @@ export const pruneCommand: Subcommand<PruneFlags> = {
 async function pruneOne(context: CommandContext<PruneFlags>): Promise<CommandOutcome> {
   if (context.args.length === 0)
     throw usageError("missing required argument 'repository'", "Name one, or add --all for every archive.");
-  const [{ pruneByRules }, { withArchive }] = await Promise.all([
+  const [{ pruneByRules }, { withArchive }, { withMetadataBeside }] = await Promise.all([
     import("../../fleet/upkeep/prune-all.ts"),
     import("../setup.ts"),
+    import("../beside-metadata.ts"),
   ]);
-  const result = await withArchive(context, (name, options, settings) =>
-    pruneByRules(name, settings, { ...options, ...optionsOf(context.flags) }),
-  );
-  warnOfLocked(result.swept, context);
-  return {
-    result,
-    describe: (paint) => [...describePrune(result), ...(result.partial ? [describeStop(paint)] : [])],
-    partial: result.partial,
-  };
+  return withArchive(context, (named, common, settings) => {
+    const options = { ...common, ...optionsOf(context.flags) };
+    return withMetadataBeside(named, options, "pruned", async (name) => {
+      const result = await pruneByRules(name, settings, options);
+      warnOfLocked(result.swept, context);
+      return {
+        result,
+        describe: (paint) => [...describePrune(result), ...(result.partial ? [describeStop(paint)] : [])],
+        partial: result.partial,
+      };
+    });
+  });
 }
 
 async function pruneEvery(context: CommandContext<PruneFlags>): Promise<CommandOutcome> {
@@ -106,7 +111,7 @@ async function pruneEvery(context: CommandContext<PruneFlags>): Promise<CommandO
     result,
     describe: (paint) => [
       ...changed.flatMap((each) => [
-        printable(each.repository),
+        printable(shownName(each)),
         ...describePrune(each).map((line) => `  ${line}`),
       ]),
       ...describeFailedArchives(failed, paint),
@@ -128,13 +133,13 @@ function optionsOf(
 }
 
 function describePrune(result: PruneResult): string[] {
-  const { dryRun, kept, repository, partial, expired } = result;
+  const { dryRun, kept, partial, expired } = result;
   // A prune that stopped before its log entry has kept every snapshot.
   const isPlanned = !partial || expired.length > 0;
   return [
     ...describeExpired(result),
     ...(isPlanned
-      ? [`${dryRun ? "Would keep" : "Kept"} ${count(kept, "snapshot")} of ${printable(repository)}.`]
+      ? [`${dryRun ? "Would keep" : "Kept"} ${count(kept, "snapshot")} of ${printable(shownName(result))}.`]
       : []),
     ...describeDropped(result),
     ...describeSweep(result.swept, dryRun),

@@ -1,9 +1,10 @@
 /** `packvault purge`: removes one object, such as a leaked secret, from one archive or from all. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import type { PurgeResult, RemainingCopy } from "../../archive/open/results.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import { count, printable } from "../../base/text.ts";
 import type { EachArchiveResult } from "../../fleet/upkeep/each-archive.ts";
-import { graceOption, positiveInteger } from "../arguments.ts";
+import { archivedRepository, graceOption, positiveInteger } from "../arguments.ts";
 import type { CommandContext, Subcommand } from "../command.ts";
 import { describeDropped, describeExpired, describeReplicaCopy } from "../describe-deletion.ts";
 import { describeFailedArchives } from "../describe.ts";
@@ -38,7 +39,7 @@ export const purgeCommand: Subcommand<PurgeFlags> = {
       .usage(
         "[options] <repository> <object id>\n       packvault purge [options] --all [<owner>] <object id>",
       )
-      .argument("[repository]", "the URL that was archived, or the archive's own directory or S3 URL")
+      .addArgument(archivedRepository().argOptional())
       .argument("[object id]", "the whole id, as git rev-parse <commit>:<path> prints it")
       .option("--all", "search every archive of an owner, or in the store")
       .option("-j, --jobs <n>", "with --all, how many at once (default: 4)", positiveInteger)
@@ -80,7 +81,11 @@ export const purgeCommand: Subcommand<PurgeFlags> = {
     return {
       result: flags.all
         ? { status, object: id, searched: results.length, archives: found, failed, replica }
-        : { ...found[0], replica },
+        : {
+            ...results[0],
+            metadata: results[1] ?? (failed[0] && { ...failed[0], status: "failed" }),
+            replica,
+          },
       describe: (paint) => [
         ...found.flatMap((each) => describePurge(each, paint)),
         ...describeFailedArchives(failed, paint),
@@ -105,10 +110,12 @@ async function purgeAsAsked(context: CommandContext<PurgeFlags>): Promise<
     { parseObjectId, purge },
     { eachArchive },
     { locate, locateAll, otherReplica, setUp, suggestIfNotFound },
+    { onMetadataOf },
   ] = await Promise.all([
     import("../../archive/purge.ts"),
     import("../../fleet/upkeep/each-archive.ts"),
     import("../setup.ts"),
+    import("../beside-metadata.ts"),
   ]);
   const id = parseObjectId(args.at(-1)!);
   const [named] = args.slice(0, -1);
@@ -126,14 +133,17 @@ async function purgeAsAsked(context: CommandContext<PurgeFlags>): Promise<
     );
   } else {
     const { name, store } = await locate(named!, common.store);
+    const options = { ...common, ...own, store };
+    const result = await suggestIfNotFound(name, store, purge(name, id, options));
+    const metadata = await onMetadataOf(name, result, options, (key) => purge(key, id, options));
     outcome = {
-      results: [await suggestIfNotFound(name, store, purge(name, id, { ...common, ...own, store }))],
-      failed: [],
+      results: metadata && "done" in metadata ? [result, metadata.done] : [result],
+      failed: metadata && "failed" in metadata ? [metadata.failed] : [],
     };
   }
   const scope = flags.all
     ? ["--all", ...(named?.includes("://") ? [named] : [])]
-    : [outcome.results[0]!.repository];
+    : [shownName(outcome.results[0]!)];
   const replica =
     (await otherReplica(settings, common.store)) ?? outcome.results.find((each) => each.replica)?.replica;
   return {
@@ -144,24 +154,28 @@ async function purgeAsAsked(context: CommandContext<PurgeFlags>): Promise<
   };
 }
 
-function describeRefusal({ repository, refs, isCopy }: PurgeResult): string {
-  const shown = refs.slice(0, maxRefsInError).map((ref) => printable(ref, 200));
-  const more = refs.length > shown.length ? ` and ${refs.length - shown.length} more` : "";
+function describeRefusal(result: PurgeResult): string {
+  const { refs, paths, isCopy } = result;
+  const places = paths ?? refs;
+  const shown = places.slice(0, maxRefsInError).map((place) => printable(place, 200));
+  const more = places.length > shown.length ? ` and ${places.length - shown.length} more` : "";
   const remedy = isCopy
     ? "This is a copy: once the original is free of it, run packvault copy, and purge again."
-    : "Rewrite or delete those refs at the source, or exclude them by a refspec, and archive it again.";
-  return `the latest snapshot of ${printable(repository)} still reaches it, from ${shown.join(", ")}${more}. ${remedy} If the repository has gone, packvault forget drops all of it.`;
+    : paths
+      ? "Edit or delete that on the forge, run packvault sync, and purge again."
+      : "Rewrite or delete those refs at the source, or exclude them by a refspec, and archive it again.";
+  return `the latest snapshot of ${printable(shownName(result))} still ${paths ? "has it, at" : "reaches it, from"} ${shown.join(", ")}${more}. ${remedy} If the repository has gone, packvault forget drops all of it.`;
 }
 
 function describePurge(result: PurgeResult, paint: Paint): string[] {
-  const { status, dryRun, refs, alsoLost, copies, location } = result;
-  const repository = printable(result.repository);
+  const { status, dryRun, refs, paths, rewrittenAs, alsoLost, copies, location } = result;
+  const repository = printable(shownName(result));
   const listOf = (heading: string, items: string[]): string[] =>
     items.length > 0 ? [heading, ...items.map((item) => `  ${printable(item)}`)] : [];
   if (status === "refused")
     return listOf(
-      `${paint("red", "Refused")} ${repository}. Its latest snapshot reaches the object from:`,
-      refs,
+      `${paint("red", "Refused")} ${repository}. Its latest snapshot ${paths ? "has the object at" : "reaches the object from"}:`,
+      paths ?? refs,
     );
 
   const filesThatAre = (state: RemainingCopy["state"]): string[] =>
@@ -169,6 +183,9 @@ function describePurge(result: PurgeResult, paint: Paint): string[] {
   const [will, isBucket] = [dryRun ? "would" : "will", location.startsWith("s3://")];
   const lines = [
     ...listOf("It was reached from:", refs),
+    ...(rewrittenAs
+      ? [`${dryRun ? "Would rewrite" : "Rewrote"} the history without it, as snapshot ${rewrittenAs}.`]
+      : []),
     ...describeExpired(result),
     ...describeDropped(result),
     ...listOf(

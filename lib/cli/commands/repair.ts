@@ -1,4 +1,5 @@
 /** `packvault repair`: rebuilds or refetches the damaged parts of an archive. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import type { RepairResult } from "../../archive/open/results.ts";
 import { printable } from "../../base/text.ts";
 import { archivedRepository } from "../arguments.ts";
@@ -21,18 +22,23 @@ export const repairCommand: Subcommand = {
   },
 
   async run(context) {
-    const [{ repair }, { readStatus }, { resolveTarget }, { withArchive }] = await Promise.all([
+    const [
+      { repair },
+      { archiveKey, isGivenByKey, isMetadataName, parentOfMetadata },
+      { readStatus },
+      { resolveTarget },
+      { withArchive },
+    ] = await Promise.all([
       import("../../archive/repair.ts"),
+      import("../../archive/log/location.ts"),
       import("../../archive/log/status-file.ts"),
       import("../../fleet/credentials/target.ts"),
       import("../setup.ts"),
     ]);
     const result = await withArchive(context, async (name, options, settings) => {
+      if (isMetadataName(name) || parentOfMetadata(archiveKey(name))) return repair(name, options);
       // Refetching needs the source's credentials, even when the archive was named by its location.
-      const source =
-        typeof name === "object" && "key" in name
-          ? (await readStatus(options.store, name))?.repository
-          : name;
+      const source = isGivenByKey(name) ? (await readStatus(options.store, name))?.repository : name;
       return repair(name, { ...options, ...(source && resolveTarget(settings, source, options).options) });
     });
     return {
@@ -44,7 +50,7 @@ export const repairCommand: Subcommand = {
 };
 
 function describeRepair(result: RepairResult, paint: Paint): string[] {
-  const repository = printable(result.repository || result.location);
+  const repository = printable(shownName(result) || result.location);
   const headlines = {
     ok: `${paint("green", "Nothing to repair:")} ${repository} is whole.`,
     repaired: `${paint("green", "Repaired")} ${repository}.`,

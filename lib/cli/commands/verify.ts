@@ -1,6 +1,7 @@
 /** `packvault verify`: checks an archive for damage, using only the store. */
+import { shownName, withoutMetadataSuffix } from "../../archive/log/metadata-name.ts";
 import type { VerifyResult } from "../../archive/open/results.ts";
-import { count, printable } from "../../base/text.ts";
+import { count, printable, shellQuoted } from "../../base/text.ts";
 import type { VerifyAllResult } from "../../fleet/upkeep/verify-all.ts";
 import { archivedRepository, positiveInteger, timeLimitOption } from "../arguments.ts";
 import type { CommandContext, CommandOutcome, Subcommand } from "../command.ts";
@@ -52,19 +53,29 @@ async function verifyOne(context: CommandContext<VerifyFlags>): Promise<CommandO
   if (context.args.length === 0)
     throw usageError("missing required argument 'repository'", "Name one, or add --all for every archive.");
   const { quick, timeLimit } = context.flags;
-  const [{ verify }, { withArchive }] = await Promise.all([
+  const [{ verify }, { withArchive }, { withMetadataBeside }] = await Promise.all([
     import("../../archive/verify.ts"),
     import("../setup.ts"),
+    import("../beside-metadata.ts"),
   ]);
-  const result = await withArchive(context, (name, options) =>
-    verify(name, { ...options, quick, deadlineMs: timeLimit }),
-  );
-  return {
-    result,
-    describe: (paint) => describeVerification(result, paint),
-    failure: result.status === "damaged" ? "the archive is damaged. Run packvault repair." : undefined,
-    partial: result.status === "partial",
-  };
+  return withArchive(context, (named, common) => {
+    const options = { ...common, quick, deadlineMs: timeLimit };
+    return withMetadataBeside(named, options, "verified", async (name) => {
+      const result = await verify(name, options);
+      return {
+        result,
+        describe: (paint) => describeVerification(result, paint),
+        failure: result.status === "damaged" ? damageFailure(result) : undefined,
+        partial: result.status === "partial",
+      };
+    });
+  });
+}
+
+function damageFailure({ location }: VerifyResult): string {
+  return withoutMetadataSuffix(location) === undefined
+    ? "the archive is damaged. Run packvault repair."
+    : `the metadata archive is damaged. Run packvault repair ${shellQuoted(location)}`;
 }
 
 async function verifyEvery(context: CommandContext<VerifyFlags>): Promise<CommandOutcome> {
@@ -125,7 +136,7 @@ function describeVerification(result: VerifyResult, paint: Paint): string[] {
     count(packs, "pack"),
     ...(lfsObjects > 0 ? [count(lfsObjects, "LFS object")] : []),
   ].join(", ");
-  const repository = printable(result.repository || result.location);
+  const repository = printable(shownName(result) || result.location);
   const headlines = {
     ok: `${paint("green", "Verified")} ${repository}${result.quick ? " (presence and sizes)" : ""}: ${checked}.`,
     partial: describeStop(paint, " with no damage found"),

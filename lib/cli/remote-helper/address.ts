@@ -1,7 +1,8 @@
 /** Finds the archive and snapshot that a `packvault::` URL names, and records where, for later fetches. */
 import { existsSync } from "node:fs";
 import { isAbsolute, resolve } from "node:path";
-import { type ArchiveName, isGivenByKey } from "../../archive/log/location.ts";
+import { type ArchiveName, isGivenByKey, isMetadataName } from "../../archive/log/location.ts";
+import { metadataNameOf } from "../../archive/log/metadata-name.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
 import { messageOf, PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
@@ -39,6 +40,7 @@ export async function resolveAddress(
 
   let lasting = target;
   if (isGivenByKey(name)) lasting = `${store.location}/${name.key}`;
+  else if (isMetadataName(name)) lasting = metadataNameOf(name.metadataOf.url);
   else if (typeof name === "object") lasting = name.url;
   if (isAbsolute(store.location) && !existsSync(store.location)) {
     throw new PackvaultError("not-found", `there is no store at ${printable(store.location)}`, {

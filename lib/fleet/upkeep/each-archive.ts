@@ -1,8 +1,9 @@
 /** Runs one operation on every archive under a prefix of the store, as `--all` and `maintain` do. */
+import { shownName } from "../../archive/log/metadata-name.ts";
 import { type ArchiveStatus, readStatus } from "../../archive/log/status-file.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
 import { Shares } from "../../archive/open/shares.ts";
-import { archivesUnder } from "../../archive/restore/select-archives.ts";
+import { archivesUnder, metadataUnder } from "../../archive/restore/select-archives.ts";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
 import type { Report } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
@@ -44,9 +45,9 @@ type Operation<R> = (archive: ListedArchive, options: CommonOptions) => Promise<
 type Ending<R> = { result: R } | { error: Failure } | "skipped" | "no-archive";
 
 /**
- * Calls `operation` for each archive under `under`, which is an owner's URL or a prefix. A failure stops no other. A
- * folder with only a name file or the record of a failure is passed over, if the operation throws `not-found` there.
- * Throws `not-found` if that leaves no archive.
+ * Calls `operation` for each archive under `under`, which is an owner's URL or a prefix, metadata archives included. A
+ * failure stops no other. A folder with only a name file or the record of a failure is passed over, if the operation
+ * throws `not-found` there. Throws `not-found` if that leaves no archive.
  */
 export async function eachArchive<R>(
   under: string | undefined,
@@ -55,12 +56,12 @@ export async function eachArchive<R>(
 ): Promise<EachArchiveResult<R>> {
   const { jobs = 4, alsoKeys = [], rank = () => 0, onListed, onProgress, ...common } = options;
   const { store } = common;
-  const { keys, names } = await archivesUnder(under ?? "", common).catch((error: unknown) => {
+  const keys = await keysUnder(under ?? "", common).catch((error: unknown) => {
     if (!hasCode(error, "not-found") || alsoKeys.length === 0) throw error;
     common.report?.({ kind: "warning", message: error.message });
-    return { keys: [], names: [] };
+    return [];
   });
-  const archives = await withStatuses(store, [...new Set([...keys, ...names, ...alsoKeys])].sort());
+  const archives = await withStatuses(store, [...new Set([...keys, ...alsoKeys])].sort());
   for (const archive of archives) onListed?.(archive);
   const shares = new Shares(Math.min(jobs, archives.length), common.maxScratchBytes);
   const endings = new Map<ListedArchive, Ending<R>>();
@@ -89,6 +90,11 @@ export async function eachArchive<R>(
   });
 }
 
+async function keysUnder(under: string, options: CommonOptions): Promise<string[]> {
+  const selection = await archivesUnder(under, options);
+  return [...selection.keys, ...selection.names, ...(await metadataUnder(selection, options))];
+}
+
 /** Reads each archive's status. One that cannot be read counts as absent, and the work on that archive will say why. */
 export function withStatuses(store: Store, keys: readonly string[]): Promise<ListedArchive[]> {
   return mapParallel(keys, parallelStatusReads, async (key) => {
@@ -114,7 +120,10 @@ async function runOn<R>(
   // Operations interleave, so each line needs its repository's name, and their progress would be noise.
   const report: Report = (event) => {
     if (event.kind === "progress" || event.kind === "remote") return;
-    options.report?.({ kind: event.kind, message: `${printable(archive.repository)}: ${event.message}` });
+    options.report?.({
+      kind: event.kind,
+      message: `${printable(shownName({ ...archive, location: archive.key }))}: ${event.message}`,
+    });
   };
   const run = async (share = {}): Promise<Ending<R>> =>
     isLate() ? "skipped" : { result: await operation(archive, { ...options, report, ...share }) };

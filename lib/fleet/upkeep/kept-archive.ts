@@ -1,4 +1,5 @@
 /** One archive in one store, the main one or the replica, with the steps of upkeep that both have. */
+import { parentOfMetadata } from "../../archive/log/location.ts";
 import { type ArchiveStatus, readStatus, StatusFile } from "../../archive/log/status-file.ts";
 import type { CommonOptions } from "../../archive/open/options.ts";
 import type { VerifyResult } from "../../archive/open/results.ts";
@@ -59,8 +60,9 @@ export class KeptArchive {
       return "ok";
     }
     const alert = damageAlert(verdict, options.store, { key, status: this.status });
+    const copyNoun = `${parentOfMetadata(key) ? "Its metadata archive's" : "Its"} copy in the replica`;
     return isReplica
-      ? { ...alert, summary: alert.summary.replace("The archive", "Its copy in the replica") }
+      ? { ...alert, summary: alert.summary.replace(/^The (metadata )?archive/, copyNoun) }
       : alert;
   }
 
