@@ -13,7 +13,7 @@ Metadata:
     # prettier-ignore
     ParameterGroups:
       - Label: { default: What to archive }
-        Parameters: [Sources, Token, TokenSecretArn, Config, SecretPrefix, CodeCommitArn, LfsHosts, ScheduleMinutes, Webhook]
+        Parameters: [Sources, Token, TokenSecretArn, Config, SecretPrefix, CodeCommitArn, LfsHosts, Metadata, ScheduleMinutes, Webhook]
       - Label: { default: Monitoring }
         Parameters: [AlarmEmail, NotifyUrl, HeartbeatUrl, StaleAfter, VerifyEvery, LogRetentionDays]
       - Label: { default: Storage }
@@ -68,6 +68,11 @@ Parameters:
     AllowedPattern: '^$|^[\w.-]+(:\d+)?(,[\w.-]+(:\d+)?)*$'
     ConstraintDescription: must be hosts such as lfs.example.com:8443, without https://, separated by commas with no spaces
     Description: Other hosts that a repository's .lfsconfig may name as its LFS server. They never get the token.
+  Metadata:
+    Type: String
+    Default: ""
+    AllowedValues: ["", "true", "false"]
+    Description: true also archives issues, pull requests and releases. Left empty, Config decides, and otherwise they are left out.
   ScheduleMinutes:
     Type: Number
     Default: 360
@@ -373,6 +378,7 @@ Globals:
       Variables:
         PACKVAULT_SOURCES: !Ref Sources
         PACKVAULT_CONFIG: !Ref Config
+        PACKVAULT_METADATA: !Ref Metadata
         PACKVAULT_STORE: &store-url !If
           - MakesBucket
           - !Sub s3://${Bucket}/${BucketPrefix}
@@ -905,8 +911,8 @@ Resources:
                 Resource:
                   - !GetAtt WebhookSecret.Id
                   - !Sub arn:${AWS::Partition}:secretsmanager:${AWS::Region}:${AWS::AccountId}:secret:${SecretPrefix}webhook*
-              # The bulk queue takes what the push queue refuses. In an upgrade, the role also changes before the
-              # function does, which until then sends to the bulk queue.
+              # The bulk queue takes metadata jobs, and what the push queue refuses. In an upgrade, the role also
+              # changes before the function does, which until then sends to the bulk queue.
               - Effect: Allow
                 Action: sqs:SendMessage
                 Resource: [!GetAtt PushQueue.Arn, !GetAtt Queue.Arn]

@@ -3,10 +3,9 @@
  * PACKVAULT_BULK_QUEUE_URL set, the same code is the push function.
  */
 import type { SQSBatchResponse, SQSEvent } from "aws-lambda";
-import type { ArchiveResult } from "../lib/archive/open/results.ts";
 import { toPackvaultError } from "../lib/base/errors.ts";
 import { logError } from "../lib/fleet/health/monitor.ts";
-import { Worker } from "../lib/fleet/jobs/worker.ts";
+import { type DirectResult, Worker } from "../lib/fleet/jobs/worker.ts";
 import { type Job, readJob } from "../lib/fleet/messages/job.ts";
 import {
   deadlineOf,
@@ -19,7 +18,7 @@ import {
 
 restoreWorkerHeapLimits();
 
-type HandlerResult = SQSBatchResponse | (ArchiveResult & { truncated?: true }) | { status: "absent" };
+type HandlerResult = SQSBatchResponse | (DirectResult & { truncated?: true });
 
 const maxListItems = 1000;
 
@@ -35,8 +34,7 @@ export async function handler(event: SQSEvent | Job, invocation?: Invocation): P
       const toRetry = await worker.runBatch(Records);
       return { batchItemFailures: toRetry.map(({ messageId }) => ({ itemIdentifier: messageId })) };
     }
-    const result = await worker.runDirect(readJob(event));
-    return result.status === "absent" ? result : truncateLists(result);
+    return truncateLists(await worker.runDirect(readJob(event)));
   } catch (error) {
     monitor.measure({ Failures: 1 });
     logError(monitor, error);
@@ -45,12 +43,12 @@ export async function handler(event: SQSEvent | Job, invocation?: Invocation): P
 }
 
 /** Shortens each long list in a result. Lambda limits a reply to 6 MB, which 100,000 new refs would exceed. */
-function truncateLists(result: ArchiveResult): HandlerResult {
+function truncateLists(result: DirectResult): HandlerResult {
   let isTruncated = false;
   const text = JSON.stringify(result, (_name, value: unknown) => {
     if (!Array.isArray(value) || value.length <= maxListItems) return value;
     isTruncated = true;
     return value.slice(0, maxListItems) as unknown[];
   });
-  return isTruncated ? { ...(JSON.parse(text) as ArchiveResult), truncated: true } : result;
+  return isTruncated ? { ...(JSON.parse(text) as DirectResult), truncated: true } : result;
 }

@@ -39,6 +39,7 @@ export async function handler(
 /**
  * Sends a job to the push queue or, failing that, to the bulk queue. Most forges never send a delivery again, and during
  * an upgrade the role may gain its right to the push queue only after the function has been told to use it.
+ * A metadata job tries the two in the other order.
  */
 async function queueJob(
   job: Job,
@@ -46,12 +47,15 @@ async function queueJob(
   settings: Settings,
   monitor: Monitor,
 ): Promise<void> {
+  const { queueUrl, bulkQueueUrl } = settings;
+  const [first, second] = job.metadata && bulkQueueUrl ? [bulkQueueUrl, queueUrl] : [queueUrl, bulkQueueUrl];
   try {
-    await openQueue(settings.queueUrl).send(job, onceId);
+    await openQueue(first).send(job, onceId);
   } catch (error) {
-    if (!settings.bulkQueueUrl) throw error;
-    monitor.log("warn", `using the bulk queue: ${messageOf(error)}`, { repository: job.repository });
-    await openQueue(settings.bulkQueueUrl).send(job, onceId);
+    if (!second) throw error;
+    const name = second === bulkQueueUrl ? "bulk" : "push";
+    monitor.log("warn", `using the ${name} queue: ${messageOf(error)}`, { repository: job.repository });
+    await openQueue(second).send(job, onceId);
   }
 }
 
@@ -73,7 +77,7 @@ function recordOutcome(monitor: Monitor, outcome: DeliveryOutcome): void {
   monitor.measure(job ? { WebhooksQueued: 1 } : isRefused ? { WebhooksRefused: 1 } : { WebhooksIgnored: 1 });
   const fields = {
     ...about,
-    ...(job && { repository: job.repository, pushes: job.pushes?.length }),
+    ...(job && { repository: job.repository, pushes: job.pushes?.length, metadata: job.metadata && true }),
     status,
     deliveryId: deliveryId && printable(deliveryId, 100),
   };

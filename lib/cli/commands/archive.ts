@@ -5,7 +5,7 @@ import type { Limits } from "../../base/limits.ts";
 import { count, formatBytes, printable } from "../../base/text.ts";
 import type { Settings } from "../../fleet/config/settings.ts";
 import type { Target } from "../../fleet/credentials/target.ts";
-import { isMetadataSet, withMetadata } from "../../fleet/jobs/metadata-setting.ts";
+import { isMetadataSet, withMetadata } from "../../fleet/config/metadata-setting.ts";
 import type { MetadataOutcome } from "../../fleet/messages/results.ts";
 import { encodeRefName } from "../../git/ref-name.ts";
 import type { Store } from "../../store/store.ts";

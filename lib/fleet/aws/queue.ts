@@ -1,6 +1,6 @@
 /**
  * A job queue, which is an SQS FIFO queue. Each repository has its own message group, so its jobs run one at a time.
- * All long jobs share one group, so they never occupy more than one invocation.
+ * All long jobs share one group, so they never occupy more than one invocation. So do all metadata jobs.
  */
 import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -139,7 +139,13 @@ function toMessage(
   const key = "archive" in job ? job.archive : archiveKey(job.repository);
   return {
     MessageBody: formatJob(job),
-    MessageGroupId: "long" in job && job.long ? "long" : sha256(key),
+    MessageGroupId: ("archive" in job ? undefined : sharedGroupOf(job)) ?? sha256(key),
     MessageDeduplicationId: sha256(`${onceId} ${key}`),
   };
+}
+
+/** A message that is put off holds up its group. So those that wait for a rate limit have one for each time. */
+function sharedGroupOf({ long, metadata }: Job): string | undefined {
+  if (metadata) return metadata.resumeMs ? `metadata-${metadata.resumeMs}` : "metadata";
+  return long ? "long" : undefined;
 }

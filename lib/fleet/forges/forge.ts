@@ -1,6 +1,7 @@
 /** The interface to a forge: a service that hosts git repositories, such as GitHub. registry.ts says how to add one. */
 import { checkedProfile, type IdentifiedProfile } from "../../archive/log/profile.ts";
 import type { Push } from "../../git/push.ts";
+import type { NamedItem } from "../messages/job.ts";
 
 /** The values of a source spec's `forge` setting, apart from `git` and the aliases in config/fields.ts. */
 export const forgeNames = ["github", "gitlab", "gitea", "bitbucket", "bitbucket-server", "azure"] as const;
@@ -36,6 +37,14 @@ export interface WebhookEvent {
   changed?: RepositoryInfo;
   /** The ref updates that the payload reports, without an `id`. Absent if it reports none. */
   pushes?: Push[];
+  /** Absent unless the event is about issues, pull requests, releases, labels, milestones or protection rules. */
+  metadata?: MetadataChange;
+}
+
+export interface MetadataChange {
+  repository: RepositoryInfo;
+  /** The issue or pull request that the event is about, if any. */
+  named: NamedItem[];
 }
 
 /** What a listing shows of the last change to a repository. It says nothing of the wiki. */

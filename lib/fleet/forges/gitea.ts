@@ -3,7 +3,7 @@ import type { Push } from "../../git/push.ts";
 import { type ActivityFields, activityOf, wholeSecondsSettleMs } from "./activity.ts";
 import { apiPathOf, type ForgeApi, type Forge, type ApiPage, type ListedRepository, urlOf } from "./forge.ts";
 import { pushesInFeed } from "./gitea-feed.ts";
-import { changedBy, describeRepository } from "./github.ts";
+import { changedBy, describeRepository, metadataChangedBy } from "./github.ts";
 import { itemsOf, nextLink, orIfNotFound, textAt, valueAt, withParameter } from "./json.ts";
 import { checkedPushes, fullRefName, refUpdateOf } from "./pushes.ts";
 import { isSigned, payloadBytes } from "./signature.ts";
@@ -84,7 +84,13 @@ export const gitea: Forge = {
   readEvent({ headers }, payload) {
     const name = (headers["x-forgejo-event"] ?? headers["x-gitea-event"])!;
     const deliveryId = headers["x-forgejo-delivery"] ?? headers["x-gitea-delivery"];
-    return { name, deliveryId, changed: changedBy(name, payload, "gitea"), pushes: pushesOf(name, payload) };
+    return {
+      name,
+      deliveryId,
+      changed: changedBy(name, payload, "gitea"),
+      pushes: pushesOf(name, payload),
+      metadata: metadataChangedBy(name, payload, "gitea"),
+    };
   },
 
   apiBase: ({ origin, segments }) => urlOf(origin, [...segments.slice(0, -1), "api", "v1"]),

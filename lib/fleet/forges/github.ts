@@ -2,6 +2,7 @@
 import { hasCode, messageOf } from "../../base/errors.ts";
 import { secondMs } from "../../base/quantities.ts";
 import { count, printable } from "../../base/text.ts";
+import { checkedItem } from "../messages/job.ts";
 import { type ActivityFields, activityOf, wholeSecondsSettleMs } from "./activity.ts";
 import {
   apiPathOf,
@@ -9,6 +10,7 @@ import {
   type Forge,
   type ForgeName,
   type ListedRepository,
+  type MetadataChange,
   type RepositoryInfo,
   type ApiPage,
   urlOf,
@@ -62,6 +64,24 @@ export function changedBy(event: string, payload: unknown, forge?: ForgeName): R
     default:
       return undefined;
   }
+}
+
+// Gitea's names for a review are pull_request_approved, pull_request_rejected and pull_request_comment.
+const metadataEvents =
+  /^(issues|issue_comment|pull_request(_\w+)?|label|milestone|release|branch_protection_\w+|repository_ruleset)$/;
+
+/** Reads a GitHub or Gitea event that is about a repository's metadata. */
+export function metadataChangedBy(
+  event: string,
+  payload: unknown,
+  forge?: ForgeName,
+): MetadataChange | undefined {
+  if (!metadataEvents.test(event)) return undefined;
+  const number = valueAt(payload, "issue.number") ?? valueAt(payload, "pull_request.number");
+  return {
+    repository: describeRepository(valueAt(payload, "repository"), forge),
+    named: checkedItem("issues", number),
+  };
 }
 
 /** Reads a push event. `create` and `delete` events are not read, since a push event comes with each. */
@@ -161,7 +181,13 @@ export const github: Forge = {
   readEvent({ headers }, payload) {
     const name = headers["x-github-event"]!;
     const pushes = name === "push" ? checkedPushes([pushOf(payload)]) : undefined;
-    return { name, deliveryId: headers["x-github-delivery"], changed: changedBy(name, payload), pushes };
+    return {
+      name,
+      deliveryId: headers["x-github-delivery"],
+      changed: changedBy(name, payload),
+      pushes,
+      metadata: metadataChangedBy(name, payload),
+    };
   },
 
   apiBase({ origin, segments }) {

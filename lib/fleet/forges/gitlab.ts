@@ -2,6 +2,7 @@
 import { createHmac } from "node:crypto";
 import { hourMs, minuteMs, secondMs } from "../../base/quantities.ts";
 import type { Push } from "../../git/push.ts";
+import { checkedItem } from "../messages/job.ts";
 import { type ActivityFields, activityOf } from "./activity.ts";
 import {
   type ApiPage,
@@ -9,6 +10,7 @@ import {
   type Delivery,
   type Forge,
   type ListedRepository,
+  type MetadataChange,
   type RepositoryInfo,
   type RepositoryPath,
   type Owner,
@@ -61,6 +63,32 @@ function changedBy(event: string, { headers }: Delivery, payload: unknown): Repo
   const path = textAt(payload, "path_with_namespace")?.concat(".git");
   const instance = headers["x-gitlab-instance"]?.replace(/\/$/, "");
   return instance && path ? { url: `${instance}/${path}`, profile } : { path, profile };
+}
+
+/** Reads an event that is about a project's metadata. The payload's kind is the same for project and system hooks. */
+function metadataChangedBy(payload: unknown): MetadataChange | undefined {
+  const repository = { url: textAt(payload, "project.git_http_url") };
+  const own = valueAt(payload, "object_attributes.iid");
+  switch (textAt(payload, "object_kind")) {
+    case "issue":
+    case "work_item":
+      return { repository, named: checkedItem("issues", own) };
+    case "merge_request":
+      return { repository, named: checkedItem("merge-requests", own) };
+    case "note": {
+      const named = [
+        ...checkedItem("issues", valueAt(payload, "issue.iid")),
+        ...checkedItem("merge-requests", valueAt(payload, "merge_request.iid")),
+      ];
+      // Comments on commits and snippets are not archived.
+      return named.length > 0 ? { repository, named } : undefined;
+    }
+    case "milestone":
+    case "release":
+      return { repository, named: [] };
+    default:
+      return undefined;
+  }
 }
 
 const visibilityLevels = new Map<unknown, string>([
@@ -136,7 +164,13 @@ export const gitlab: Forge = {
     const { headers } = delivery;
     const name = headers["x-gitlab-event"]!;
     const deliveryId = headers["webhook-id"] ?? headers["idempotency-key"] ?? headers["x-gitlab-event-uuid"];
-    return { name, deliveryId, changed: changedBy(name, delivery, payload), pushes: pushesOf(name, payload) };
+    return {
+      name,
+      deliveryId,
+      changed: changedBy(name, delivery, payload),
+      pushes: pushesOf(name, payload),
+      metadata: metadataChangedBy(payload),
+    };
   },
 
   apiBase: ({ origin }) => `${origin}/api/v4`,

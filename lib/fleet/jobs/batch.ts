@@ -1,36 +1,67 @@
 /** Reads a batch of queue messages, and merges the jobs for each repository into one. No I/O. */
 import type { SQSRecord } from "aws-lambda";
 import { archiveKey } from "../../archive/log/location.ts";
-import { type Job, parseJob } from "../messages/job.ts";
+import { isMetadataJob, type Job, type MetadataJob, parseJob } from "../messages/job.ts";
 
 /** All of a batch's messages for one repository. One run serves them all, since it lists the source after the last. */
-export interface MergedJob {
-  job: Job;
+export interface MergedJob<Kind extends Job = Job> {
+  job: Kind;
   records: SQSRecord[];
 }
 
-interface ReadMessage {
-  job: Job;
+interface ReadMessage<Kind extends Job = Job> {
+  job: Kind;
   record: SQSRecord;
 }
 
-/** Returns one job for each repository, and the messages that hold no job. */
+/** Returns one job for each repository's git data, one for its metadata, and the messages that hold no job. */
 export function readBatch(records: SQSRecord[]): {
   jobs: MergedJob[];
+  metadataJobs: MergedJob<MetadataJob>[];
   unreadable: { messageId: string; error: unknown }[];
 } {
   const byKey = new Map<string, ReadMessage[]>();
+  const metadataByKey = new Map<string, ReadMessage<MetadataJob>[]>();
   const unreadable = [];
   for (const record of records) {
     try {
       const job = parseJob(record.body);
       const key = job.missing ? `missing ${job.missing}` : archiveKey(job.repository);
-      byKey.set(key, [...(byKey.get(key) ?? []), { job, record }]);
+      if (isMetadataJob(job)) append(metadataByKey, `${job.metadata.resumeMs} ${key}`, { job, record });
+      else append(byKey, key, { job, record });
     } catch (error) {
       unreadable.push({ messageId: record.messageId, error });
     }
   }
-  return { jobs: [...byKey.values()].map(merge), unreadable };
+  return {
+    jobs: [...byKey.values()].map(merge),
+    metadataJobs: [...metadataByKey.values()].map(mergeMetadata),
+    unreadable,
+  };
+}
+
+function append<T>(lists: Map<string, T[]>, key: string, item: T): void {
+  lists.set(key, [...(lists.get(key) ?? []), item]);
+}
+
+function mergeMetadata(messages: ReadMessage<MetadataJob>[]): MergedJob<MetadataJob> {
+  const requests = messages.map(({ job }) => job.metadata);
+  const items = new Map(
+    requests.flatMap(({ named = [] }) => named).map((item) => [JSON.stringify(item), item]),
+  );
+  const dueMs = Math.max(...requests.map(({ dueMs = Infinity }) => dueMs));
+  return {
+    job: {
+      repository: messages.at(-1)!.job.repository,
+      hop: Math.max(...messages.map(({ job }) => job.hop ?? 0)) || undefined,
+      metadata: {
+        named: requests.some(({ named }) => named) ? [...items.values()] : undefined,
+        dueMs: dueMs < Infinity ? dueMs : undefined,
+        resumeMs: requests[0]!.resumeMs,
+      },
+    },
+    records: messages.map(({ record }) => record),
+  };
 }
 
 function merge(messages: ReadMessage[]): MergedJob {
@@ -52,6 +83,7 @@ function merge(messages: ReadMessage[]): MergedJob {
       long: jobs.some(({ long }) => long) || undefined,
       sighting,
       missing: jobs[0]!.missing,
+      metadata: jobs.every(({ metadata }) => metadata === false) ? false : undefined,
       ...(first && {
         pushes: withPushes.flatMap(({ job }) => job.pushes!),
         deliveredMs: first.job.deliveredMs ?? (Number(first.record.attributes?.SentTimestamp) || undefined),

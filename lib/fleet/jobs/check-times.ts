@@ -7,7 +7,7 @@ import { checkFieldsOf } from "../messages/stored.ts";
 /** How often the second timer in template.yaml queues the checks that have come due. */
 export const dueTimerMs = 10 * minuteMs;
 /** How long before an archive would be stale its check is queued, to allow for a wait in the queue and for retries. */
-const marginMs = hourMs;
+export const marginMs = hourMs;
 
 /** One pass over the fleet. */
 export interface Pass {

@@ -6,6 +6,9 @@ import type { Monitor } from "../health/monitor.ts";
 /** The queues' `maxReceiveCount` in template.yaml. After this many tries, SQS moves a job to the dead-letter queue. */
 export const maxReceives = 8;
 
+/** What becomes of a job's messages. `done` includes a failure that no retry can fix. */
+export type JobOutcome = { status: "done" } | { status: "retry"; delayMs: number };
+
 /** Whether a failed job stays in the queue, to end in the dead-letter queue if the failure lasts. */
 export function isWorthRetrying({ retryable, code }: PackvaultError): boolean {
   // A failure of the store, the disk or packvault itself may not have reached `status.json`.

@@ -1,6 +1,8 @@
 /** Archives one target's metadata, and names the outcome. The archive function, `sync` and `archive` all use it. */
 import { count, printable } from "../../base/text.ts";
+import { parseRepository } from "../../remote/repository.ts";
 import { throwIfAborted } from "../../remote/retry.ts";
+import { specFor } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import type { Target } from "../credentials/target.ts";
 import type { MetadataResult } from "../messages/metadata.ts";
@@ -22,6 +24,12 @@ export async function runMetadata(
     throwIfAborted(target.options.signal);
     return { status: "failed", error: failureOf(error) };
   }
+}
+
+/** Returns the same text for repositories that have one source spec, and so one token and one rate limit. */
+export function rateLimitOf({ sources }: Settings, url: string): string {
+  const repository = parseRepository(url);
+  return specFor(sources, repository)?.address.url ?? repository.host;
 }
 
 function gapFailure({ gaps, openGaps }: MetadataResult): Failure {

@@ -19,6 +19,7 @@ import { withoutMoved } from "../identity/missing.ts";
 import { failureOf, type SourceReport } from "../messages/results.ts";
 import type { Pass } from "./check-times.ts";
 import { allChecks, chooseChecks, type ChosenChecks } from "./choose-checks.ts";
+import { isMetadataSet } from "../config/metadata-setting.ts";
 import { type PlannedCheck, queueDueChecks, savePlan } from "./planned-checks.ts";
 import { reportHealth } from "./report-health.ts";
 
@@ -82,6 +83,7 @@ export class Scheduler {
     const discoveries = await this.discoverAndQueue();
     let reports = discoveries.map(({ report }) => report);
     try {
+      await this.queueMetadataChecks(discoveries);
       if (store) {
         if (this.pass.spreads) await this.replacePlan(store);
         const inventory = await takeInventory(store, discoveries, settings.staleAfterMs, this.statuses);
@@ -141,6 +143,9 @@ export class Scheduler {
   /** Chooses among the jobs that no other spec has listed. If the store cannot be read, all are for now. */
   private async choose({ jobs, marks, report }: Discovery): Promise<ChosenChecks> {
     const fresh = { jobs: new Map([...jobs].filter(([key]) => !this.seenKeys.has(key))), marks };
+    // The metadata has checks of its own.
+    if (isMetadataSet(this.context.settings))
+      for (const [key, job] of fresh.jobs) fresh.jobs.set(key, { ...job, metadata: false });
     for (const key of fresh.jobs.keys()) this.seenKeys.add(key);
     if (!this.statuses) return allChecks(fresh);
     try {
@@ -151,6 +156,24 @@ export class Scheduler {
         source: report.source,
       });
       return allChecks(fresh);
+    }
+  }
+
+  /** Queues or plans the checks of metadata. A failure is only logged: the next pass chooses the same repositories. */
+  private async queueMetadataChecks(discoveries: Discovery[]): Promise<void> {
+    const { settings, queue, monitor } = this.context;
+    if (!isMetadataSet(settings)) return;
+    try {
+      const { chooseMetadataChecks } = await import("./choose-metadata-checks.ts");
+      const pass = { ...this.pass, all: this.request.all };
+      const { now, later } = await chooseMetadataChecks(discoveries, this.statuses, settings, pass);
+      this.later = this.later.concat(later);
+      await queue.sendAll(now);
+      this.queued += now.length;
+      monitor.log("info", "queued checks of metadata", { jobs: now.length, planned: later.length });
+    } catch (error) {
+      monitor.measure({ MetadataFailures: 1 });
+      monitor.log("warn", `the checks of metadata are not queued: ${messageOf(error)}`);
     }
   }
 

@@ -1,17 +1,13 @@
 /** The second part of `sync`: archives issues, pull requests and releases, once all git data is stored. */
-import { metadataKeyOf } from "../../archive/log/location.ts";
 import { type Share, Shares } from "../../archive/open/shares.ts";
 import { mapParallel } from "../../base/parallel.ts";
-import { parseRepository } from "../../remote/repository.ts";
-import { specFor } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
-import type { SourceSpec } from "../config/source-spec.ts";
 import { resolveTarget } from "../credentials/target.ts";
 import { parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
 import type { MetadataOutcome } from "../messages/results.ts";
 import { hasMetadata } from "../metadata/source.ts";
 import { reportAbout } from "./parallel-runs.ts";
-import { runMetadata } from "./run-metadata.ts";
+import { rateLimitOf, runMetadata } from "./run-metadata.ts";
 import type { SyncOptions } from "./sync.ts";
 
 /** A repository, and the key of the archive with its git data. */
@@ -36,16 +32,17 @@ export async function syncMetadata(
   const wanted = parents.filter(({ repository }) => hasMetadata(settings, repository));
   const queue = await longestWaitingFirst(wanted, statuses);
   const shares = new Shares(Math.min(options.jobs, queue.length), settings.maxScratchBytes);
-  const resumeAtOf = new Map<SourceSpec | undefined, string>();
+  const resumeAtOf = new Map<string, string>();
   const outcomes = new Map<string, MetadataOutcome>();
   let done = 0;
   await mapParallel(queue, options.jobs, async (parent) => {
-    const spec = specFor(settings.sources, parseRepository(parent.repository));
+    const rateLimit = rateLimitOf(settings, parent.repository);
     const outcome =
-      skipped(options.deadlineMs, resumeAtOf.get(spec)) ?? (await syncOne(parent, shares, settings, options));
+      skipped(options.deadlineMs, resumeAtOf.get(rateLimit)) ??
+      (await syncOne(parent, shares, settings, options));
     done++;
     if (!outcome) return;
-    if (outcome.result?.resumeAt) resumeAtOf.set(spec, outcome.result.resumeAt);
+    if (outcome.result?.resumeAt) resumeAtOf.set(rateLimit, outcome.result.resumeAt);
     outcomes.set(parent.repository, outcome);
     options.onMetadata?.(parent.repository, outcome, done, queue.length);
   });
@@ -57,8 +54,8 @@ export async function syncMetadata(
 async function longestWaitingFirst(parents: Parent[], statuses: StoredStatuses): Promise<Parent[]> {
   const timed = await mapParallel(parents, parallelStatusReads, async (parent) => {
     // The run reports a status that cannot be read.
-    const status = await statuses.read(metadataKeyOf(parent.key)).catch(() => undefined);
-    return { parent, attemptMs: Date.parse(status?.lastAttemptAt ?? "") || 0 };
+    const stored = await statuses.metadataOf(parent.key).catch(() => undefined);
+    return { parent, attemptMs: Date.parse(stored?.status?.lastAttemptAt ?? "") || 0 };
   });
   return timed.sort((a, b) => a.attemptMs - b.attemptMs).map(({ parent }) => parent);
 }

@@ -22,7 +22,7 @@ import {
   type SyncOutcome,
   type SyncResult,
 } from "../messages/results.ts";
-import { isMetadataSet } from "./metadata-setting.ts";
+import { isMetadataSet } from "../config/metadata-setting.ts";
 import { ParallelRuns, reportAbout } from "./parallel-runs.ts";
 import { runTarget } from "./run-target.ts";
 import { SyncNotices } from "./sync-notices.ts";

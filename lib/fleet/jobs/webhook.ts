@@ -8,12 +8,18 @@ import { printable } from "../../base/text.ts";
 import { sha256 } from "../../git/object-id.ts";
 import { checkedPush, type Push } from "../../git/push.ts";
 import { parseRepository, type Repository } from "../../remote/repository.ts";
-import { isSelected, matchesOf, urlToArchive } from "../config/match.ts";
+import { isSelected, matchesOf, specFor, urlToArchive } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import { originOf, type SourceSpec } from "../config/source-spec.ts";
 import { readPreviousSecret, readSecret, secretValue } from "../credentials/secrets.ts";
 import { azure } from "../forges/azure.ts";
-import { type Delivery, type Forge, profileOf, type RepositoryInfo } from "../forges/forge.ts";
+import {
+  type Delivery,
+  type Forge,
+  type MetadataChange,
+  profileOf,
+  type RepositoryInfo,
+} from "../forges/forge.ts";
 import { forges } from "../forges/registry.ts";
 import { payloadBytes } from "../forges/signature.ts";
 import type { Job } from "../messages/job.ts";
@@ -66,10 +72,13 @@ export async function checkDelivery(delivery: Delivery, settings: Settings): Pro
   const payload = parsePayload(delivery);
   if (payload === undefined)
     return { status: 400, message: "the body is not JSON", forge: forge.name, isSuspect: true };
-  const { name, deliveryId, changed, pushes = [] } = forge.readEvent(delivery, payload);
+  const { name, deliveryId, changed, pushes = [], metadata } = forge.readEvent(delivery, payload);
   const about = { forge: forge.name, event: printable(name, 100), deliveryId };
-  if (!changed) return { ...about, status: 200, message: "this event changes no refs" };
-  const outcome = { ...about, ...chooseJob(changed, proven, settings, delivery) };
+  const chosen = changed
+    ? chooseJob(changed, proven, settings, delivery)
+    : metadata && chooseMetadataJob(metadata, forge, proven, settings, delivery);
+  if (!chosen) return { ...about, status: 200, message: "this event changes no refs" };
+  const outcome = { ...about, ...chosen };
   if (!outcome.job) return outcome;
   const id = deliveryId || randomUUID();
   return {
@@ -147,6 +156,22 @@ function chooseJob(
     message: "queued",
     job: { repository, ...(profile && { sighting: { profile, atMs: receivedMs, isDelivered: true } }) },
   };
+}
+
+/** Returns a metadata job if `chooseJob` selects the repository, and its source spec asks for its metadata. */
+function chooseMetadataJob(
+  { repository: changed, named }: MetadataChange,
+  forge: Forge,
+  proven: SecretReferences,
+  settings: Settings,
+  delivery: Delivery,
+): DeliveryOutcome | undefined {
+  const { job, ...outcome } = chooseJob(changed, proven, settings, delivery);
+  const spec = job && specFor(settings.sources, parseRepository(job.repository));
+  // `hasMetadata` would bring each forge's reader into the webhook's bundle.
+  if (!spec || !(spec.metadata ?? settings.metadata) || (spec.forge ?? forge.name) !== forge.name)
+    return undefined;
+  return { ...outcome, job: { repository: job.repository, metadata: { named } } };
 }
 
 /**

@@ -4,19 +4,24 @@
  */
 import type { SQSRecord } from "aws-lambda";
 import type { ArchiveResult } from "../../archive/open/results.ts";
-import { hasCode, type PackvaultError, toPackvaultError } from "../../base/errors.ts";
+import { hasCode, PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import { alertsSince } from "../health/alerts-since.ts";
 import { logError } from "../health/monitor.ts";
-import type { Job } from "../messages/job.ts";
+import { isMetadataJob, type Job, type MetadataJob } from "../messages/job.ts";
+import type { MetadataOutcome } from "../messages/results.ts";
 import { firstSentMs, groupsOf, type MergedJob, readBatch, receiveCountOf } from "./batch.ts";
 import { briefLimits, longLimits, maxBriefTries, type NextRun, nextRunOf } from "./brief.ts";
 import { FollowUps, loadQueue } from "./follow-ups.ts";
-import { isWorthRetrying, maxReceives, planRetry } from "./retries.ts";
+import type { MetadataJobs } from "./metadata-jobs.ts";
+import { isMetadataSet } from "../config/metadata-setting.ts";
+import { isWorthRetrying, type JobOutcome, maxReceives, planRetry } from "./retries.ts";
 import { type JobContext, raiseAlerts, runJob, urlOf } from "./run-job.ts";
 import type { RunOutcome } from "./run-target.ts";
 
-/** What becomes of a job's messages. `done` includes a failure that no retry can fix. */
-type JobOutcome = { status: "done" } | { status: "retry"; delayMs: number };
+/** The reply to a direct invocation. For a metadata job it has only `metadata`, which is absent if no run was made. */
+export type DirectResult = (ArchiveResult | { status: "absent" } | { status?: undefined }) & {
+  metadata?: MetadataOutcome;
+};
 
 /** One invocation. With a bulk queue in its settings it is the push function's, and follows the rules of brief.ts. */
 export class Worker {
@@ -31,23 +36,37 @@ export class Worker {
 
   /** Runs a batch of messages. Returns those that SQS must deliver again. */
   async runBatch(records: SQSRecord[]): Promise<SQSRecord[]> {
-    const { jobs, unreadable } = readBatch(records);
+    const { jobs, metadataJobs, unreadable } = readBatch(records);
     // These messages are dropped, since no retry can make them readable.
     for (const { error, messageId } of unreadable) this.reportFailure(error, { messageId });
     const failed = await (this.isPushFunction
       ? this.runPushBatch(jobs)
-      : this.runInTurn(jobs, receiveCountOf(records)));
+      : this.runInTurn(jobs, receiveCountOf(jobs.flatMap((merged) => merged.records))));
+    if (metadataJobs.length > 0) {
+      // SQS withholds a repository's next job until these messages are gone.
+      const finished = jobs.filter((merged) => !failed.includes(merged));
+      await Promise.all(finished.map((merged) => this.updateMessages(merged, { status: "done" })));
+      failed.push(...(await this.runMetadataJobs(metadataJobs, jobs.length === 0)));
+    }
     const toRetry = new Set(failed.flatMap((merged) => merged.records));
     return records.filter((record) => toRetry.has(record));
   }
 
   /** Runs the job of a direct invocation. Throws if it fails, so that the caller can decide whether to retry. */
-  async runDirect(job: Job): Promise<ArchiveResult | { status: "absent" }> {
+  async runDirect(job: Job): Promise<DirectResult> {
+    if (isMetadataJob(job)) {
+      const metadata = await (await this.loadMetadataJobs()).runDirect(job);
+      if (metadata?.status === "failed")
+        throw new PackvaultError(metadata.error.code, metadata.error.message);
+      return { metadata };
+    }
     const { run } = await (this.isPushFunction ? this.runAndFollowUp(job, 1) : runJob(job, this.context));
     if (run.status === "failed") throw run.error;
     if (run.status === "partial" && !this.isPushFunction && this.context.settings.queueUrl)
       await this.followUps.continueJob(job);
-    return run.result ?? { status: "absent" };
+    if (!run.result) return { status: "absent" };
+    if (this.isPushFunction || !this.leadsToMetadata(job, run)) return run.result;
+    return { ...run.result, metadata: await (await this.loadMetadataJobs()).runAfter(job) };
   }
 
   /** Runs the jobs one at a time, so that each has all of the memory and the disk. Returns those to retry. */
@@ -100,6 +119,35 @@ export class Worker {
     return failed;
   }
 
+  /** Runs a batch's metadata jobs in turn. `isAlone` says that it has no others. Returns those to deliver again. */
+  private async runMetadataJobs(jobs: MergedJob<MetadataJob>[], isAlone: boolean): Promise<MergedJob[]> {
+    const metadataJobs = await this.loadMetadataJobs();
+    const kept: MergedJob[] = [];
+    for (const [nth, merged] of jobs.entries()) {
+      const hasTime = (isAlone && nth === 0) || this.mayStartLaterJob();
+      const outcome = await metadataJobs.handle(merged, hasTime);
+      if (outcome.status === "retry") kept.push(merged);
+      // If the next job kills the function, this one must not come back with it.
+      if (outcome.status === "retry" || nth < jobs.length - 1) await this.updateMessages(merged, outcome);
+    }
+    return kept;
+  }
+
+  /** Most invocations do not need this code. */
+  private async loadMetadataJobs(): Promise<MetadataJobs> {
+    return new (await import("./metadata-jobs.ts")).MetadataJobs(this.context);
+  }
+
+  /** Whether a run made a repository's first snapshot, or its job asks for the repository and says no more. */
+  private leadsToMetadata({ repository, ...fields }: Job, { result }: RunOutcome): boolean {
+    if (!isMetadataSet(this.context.settings) || !result || result.snapshot === null) return false;
+    return result.previousSnapshot === null || Object.values(fields).every((value) => value === undefined);
+  }
+
+  private async queueMetadataAfter(job: Job, run: RunOutcome): Promise<void> {
+    if (this.leadsToMetadata(job, run)) await (await this.loadMetadataJobs()).queueAfter(job);
+  }
+
   /** Whether the invocation is in its first half, the only time in which it starts a further job of its batch. */
   private mayStartLaterJob(): boolean {
     return (this.context.deadlineMs ?? Infinity) - Date.now() >= Date.now() - this.startedMs;
@@ -125,6 +173,7 @@ export class Worker {
     if (!isFirst && !this.mayStartLaterJob()) return this.followUps.queueAgain(job);
 
     const { run } = await runJob(job, this.context);
+    await this.queueMetadataAfter(job, run);
     // A lack of progress shows that a limit is too low only if the job had the whole invocation.
     if (run.status === "failed" && run.error.code === "no-progress" && !isFirst)
       return this.followUps.queueAgain(job);
@@ -149,6 +198,7 @@ export class Worker {
     if (next === "bulk")
       await followUps.handOver(job, run.status === "failed" ? run.error.problem : "the run was too brief");
     if (isCompactionDue) await followUps.queueCompaction(job);
+    await this.queueMetadataAfter(job, run);
     return { run, next };
   }
 

@@ -14,6 +14,22 @@ export interface Sighting {
   isDelivered?: true;
 }
 
+/** An issue, a pull request or a merge request, as forges/metadata/layout.ts names it. */
+export interface NamedItem {
+  folder: "issues" | "merge-requests";
+  number: number;
+}
+
+/** What a job for a repository's issues, pull requests and releases says. */
+export interface MetadataRequest {
+  /** Set for webhooks' events, with the items that they name. */
+  named?: NamedItem[];
+  /** When it came due. Set if any run after that time serves as well, and the schedule makes up for its loss. */
+  dueMs?: number;
+  /** Set while it waits for a rate limit, until this time. */
+  resumeMs?: number;
+}
+
 /** A queue message's body, and a direct invocation's event. */
 export interface Job {
   repository: string;
@@ -32,7 +48,11 @@ export interface Job {
   sighting?: Sighting;
   /** The key of an archive whose repository the forge no longer lists. The job only records what became of it. */
   missing?: string;
+  /** Set for a metadata job, which leaves the git data alone. False keeps a job for git data from leading to one. */
+  metadata?: MetadataRequest | false;
 }
+
+export type MetadataJob = Pick<Job, "repository" | "hop"> & { metadata: MetadataRequest };
 
 /** A message of the upkeep queue. The job finds out for itself what is due. */
 export interface UpkeepJob {
@@ -44,10 +64,11 @@ export interface UpkeepJob {
 /** The most that a message's pushes may take. Services that imitate SQS still limit a message to 256 KiB. */
 const maxPushesBytes = 200_000;
 const maxMarkLength = 100;
+const maxNamedItems = 1000;
 
 /** Returns the job in a JSON value, without unknown or unusable fields. Throws unless it names a valid repository. */
 export function readJob(json: unknown): Job {
-  const { repository, optional, hop, pushes, deliveredMs, mark, long, sighting, missing } = (json ??
+  const { repository, optional, hop, pushes, deliveredMs, mark, long, sighting, missing, metadata } = (json ??
     {}) as Record<string, unknown>;
   if (typeof repository !== "string") {
     throw new PackvaultError("usage", "the job names no repository", {
@@ -55,18 +76,40 @@ export function readJob(json: unknown): Job {
     });
   }
   const { url } = parseRepository(repository);
+  const hops = typeof hop === "number" && hop > 0 && { hop };
+  if (metadata) return { repository, ...hops, metadata: readMetadataRequest(metadata) };
   const checked = Array.isArray(pushes) ? pushes.flatMap((push) => checkedPush(push ?? {}) ?? []) : [];
   return {
     repository,
     ...(optional === true && { optional }),
-    ...(typeof hop === "number" && hop > 0 && { hop }),
+    ...hops,
     ...(checked.length > 0 && { pushes: checked }),
     ...(checked.length > 0 && typeof deliveredMs === "number" && deliveredMs > 0 && { deliveredMs }),
     ...(typeof mark === "string" && mark.length <= maxMarkLength && { mark }),
     ...(long === true && { long }),
     ...readSighting(sighting, url),
     ...(typeof missing === "string" && isArchiveKey(missing) && { missing }),
+    ...(metadata === false && { metadata }),
   };
+}
+
+/** Takes `true` for a request with no fields. */
+function readMetadataRequest(json: unknown): MetadataRequest {
+  const { named, dueMs, resumeMs } = json as Record<string, unknown>;
+  const items =
+    Array.isArray(named) &&
+    named.flatMap((item: Partial<NamedItem> | null) => checkedItem(item?.folder, item?.number));
+  return {
+    ...(items && { named: items.slice(0, maxNamedItems) }),
+    ...(typeof dueMs === "number" && { dueMs }),
+    ...(Number.isSafeInteger(resumeMs) && { resumeMs: resumeMs as number }),
+  };
+}
+
+/** Returns a list of one item, or an empty one if the values cannot name an item. */
+export function checkedItem(folder: unknown, number: unknown): NamedItem[] {
+  const isNumber = typeof number === "number" && Number.isSafeInteger(number) && number > 0;
+  return isNumber && (folder === "issues" || folder === "merge-requests") ? [{ folder, number }] : [];
 }
 
 function readSighting(json: unknown, url: string): Pick<Job, "sighting"> {
@@ -74,6 +117,10 @@ function readSighting(json: unknown, url: string): Pick<Job, "sighting"> {
   const profile = checkedProfile({ ...fields, url });
   if (!profile || typeof atMs !== "number") return {};
   return { sighting: { profile, atMs, ...(isDelivered && { isDelivered: true }) } };
+}
+
+export function isMetadataJob(job: Job): job is MetadataJob {
+  return Boolean(job.metadata);
 }
 
 /** Like `readJob`, for the text of a queue message. */

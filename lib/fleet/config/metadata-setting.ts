@@ -1,5 +1,5 @@
 /** Reads the setting `metadata` without loading the code that archives it. */
-import type { Settings } from "../config/settings.ts";
+import type { Settings } from "./settings.ts";
 
 /** Whether it is on anywhere. If so, `hasMetadata` says for which repositories. */
 export function isMetadataSet({ metadata, defaults, sources }: Settings): boolean {
