@@ -339,6 +339,7 @@ Conditions:
   HasTokenSecret: !Not [!Equals [!Ref TokenSecretArn, ""]]
   StoresToken: !And [!Not [!Equals [!Ref Token, ""]], !Not [!Condition HasTokenSecret]]
   HasConfig: !Not [!Equals [!Ref Config, ""]]
+  SetsMetadata: !Not [!Equals [!Ref Metadata, ""]]
   HasNotifyUrl: !Not [!Equals [!Ref NotifyUrl, ""]]
   HasHeartbeatUrl: !Not [!Equals [!Ref HeartbeatUrl, ""]]
   HasReplica: !Not [!Equals [!Ref Replica, ""]]
@@ -378,7 +379,7 @@ Globals:
       Variables:
         PACKVAULT_SOURCES: !Ref Sources
         PACKVAULT_CONFIG: !Ref Config
-        PACKVAULT_METADATA: !Ref Metadata
+        PACKVAULT_METADATA: !If [SetsMetadata, !Ref Metadata, !Ref AWS::NoValue]
         PACKVAULT_STORE: &store-url !If
           - MakesBucket
           - !Sub s3://${Bucket}/${BucketPrefix}
@@ -1318,6 +1319,11 @@ Resources:
               ["packvault", "Rewrites", "service", "${AWS::StackName}"],
               ["packvault", "UnservedPushes", "service", "${AWS::StackName}"],
               ["packvault", "MassDeletions", "service", "${AWS::StackName}"]]}},
+          {"type": "metric", "width": 8, "height": 6, "properties": {
+            "title": "Issues and releases", "region": "${AWS::Region}", "stat": "Sum", "period": 3600, "metrics": [
+              ["packvault", "MetadataRuns", "service", "${AWS::StackName}"],
+              ["packvault", "MetadataFailures", "service", "${AWS::StackName}"],
+              ["packvault", "MetadataRequests", "service", "${AWS::StackName}", {"yAxis": "right"}]]}},
           {"type": "log", "width": 24, "height": 8, "properties": {
             "title": "Latest errors and warnings", "region": "${AWS::Region}", "view": "table",
             "query": "SOURCE '${Logs}' | filter level in ['ERROR', 'WARN'] | fields @timestamp, level, repository, message | sort @timestamp desc | limit 100"}}

@@ -1,6 +1,7 @@
 /** Describes what `sync` and `archive` did with issues, pull requests and releases. */
 import { count, printable } from "../base/text.ts";
-import type { MetadataOutcome } from "../fleet/messages/results.ts";
+import { groupShared, ownerOf } from "../fleet/health/shared-causes.ts";
+import type { MetadataOutcome, SyncOutcome } from "../fleet/messages/results.ts";
 import { describeStop } from "./describe.ts";
 import { formatNumber, formatTime } from "./format.ts";
 import type { Paint } from "./terminal.ts";
@@ -21,6 +22,23 @@ export function describeMetadata(repository: string, outcome: MetadataOutcome, p
   const { snapshot, files } = outcome.result;
   const changes = `${count(files.added, "file")} added, ${formatNumber(files.changed)} changed, ${formatNumber(files.removed)} removed`;
   return [`${paint("green", "archived")} ${name}: snapshot ${snapshot}, ${changes}`];
+}
+
+/** Describes each failure, but only the first of an owner's many that lack the same lists, as with one wrong token. */
+export function describeMetadataFailures(outcomes: readonly SyncOutcome[], paint: Paint): string[] {
+  const failed = outcomes.filter(({ metadata }) => metadata?.status === "failed");
+  const groups = groupShared(failed, ({ repository, metadata }) => {
+    const gaps = metadata!.result?.gaps.filter(({ acknowledged }) => !acknowledged);
+    if (!gaps?.every(({ kind }) => kind === "list")) return undefined;
+    return [ownerOf(repository), ...gaps.map(({ what }) => what).sort()].join("\n");
+  });
+  return groups.flatMap(([first, ...others]) => {
+    const more = `  and the same for ${count(others.length, "more repository", "more repositories")} of that owner, which --json lists`;
+    return [
+      ...describeMetadata(first!.repository, first!.metadata!, paint),
+      ...(others.length > 0 ? [more] : []),
+    ];
+  });
 }
 
 /** Returns a line that says which limit left metadata unread, or no line if none did. */

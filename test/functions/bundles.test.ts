@@ -33,6 +33,14 @@ test("the webhook carries no code for packs, git's protocol or S3 uploads", asyn
   expect(matching(atStart, /\/yaml\/|secrets-manager/)).toEqual([]);
 });
 
+test.each(["functions/archive.ts", "lib/fleet/jobs/sync.ts"])(
+  "%s loads the code for metadata only when it needs it",
+  async (entry) => {
+    const { atStart } = await modulesOf(entry, "external");
+    expect(matching(atStart, /lib\/fleet\/(forges\/)?metadata\//)).toEqual([]);
+  },
+);
+
 test("the schedule carries no pack indexer", async () => {
   expect(matching((await modulesOf("functions/schedule.ts", "external")).carried, /index-pack/)).toEqual([]);
 });

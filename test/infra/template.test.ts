@@ -52,6 +52,16 @@ test("a job stays hidden for longer than the longest run", () => {
   expect(Timeout * 1000).toBeGreaterThan(4 * briefRunMs);
 });
 
+test("Metadata reaches every function, and at its default leaves the choice to the configuration file", () => {
+  expect(Parameters.Metadata.Default).toBe("");
+  expect(text).toContain('SetsMetadata: !Not [!Equals [!Ref Metadata, ""]]');
+  expect(Globals.Function.Environment.Variables.PACKVAULT_METADATA).toEqual([
+    "SetsMetadata",
+    "Metadata",
+    "AWS::NoValue",
+  ]);
+});
+
 test("an upgrade keeps the released queues, with their jobs, and the function that reads them", () => {
   expect(Resources.Queue.Properties).toMatchObject({
     QueueName: "${AWS::StackName}-jobs.fifo",

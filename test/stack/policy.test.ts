@@ -175,6 +175,14 @@ test("the functions that commit can list an archive, and read its packs and log 
     expect(whoMay("s3:GetObject", arnOf(`host/acme/demo.git/${key}`))).toEqual([...workers, ...maintainers]);
 });
 
+test("a metadata archive has the rights of any other, and its cursor can be written again", () => {
+  const prefix = arnOf("host/acme/demo@metadata.git");
+  for (const action of ["s3:GetObject", "s3:PutObject"])
+    expect(whoMay(action, `${prefix}/cursor.json`)).toEqual([...workers, ...maintainers]);
+  expect(whoMay("s3:GetObject", `${prefix}/status.json`)).toContain("Schedule");
+  expect(whoMay("s3:DeleteObject", `${prefix}/lfs/objects/12/34/1234`)).toEqual(maintainers);
+});
+
 test("they can also probe an archive's folder for conditional writes", () => {
   expect(whoMay("s3:PutObject", arnOf("host/acme/demo.git/write-probe"))).toEqual([
     ...workers,

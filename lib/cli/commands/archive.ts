@@ -139,7 +139,7 @@ export const archiveCommand: Subcommand<ArchiveFlags> = {
         ...(metadata ? describeMetadataStop([metadata], paint) : []),
       ],
       raw: flags.porcelain || (flags.quiet && raw) ? encodeRefName(raw) : undefined,
-      failure: gapFailure(isComplete ? result.gaps : [], "the archive") ?? metadataFailure(metadata),
+      failure: gapFailure(isComplete ? result.gaps : [], "the archive") ?? metadataFailure(metadata, flags),
       partial: result.status === "partial" || metadata?.status === "partial",
     };
   },
@@ -167,9 +167,13 @@ async function archiveWantedMetadata(
   return { status: "failed", error: { code: "unsupported", message } };
 }
 
-function metadataFailure(metadata: MetadataOutcome | undefined): string | undefined {
+function metadataFailure(
+  metadata: MetadataOutcome | undefined,
+  { porcelain }: ArchiveFlags,
+): string | undefined {
   if (metadata?.status !== "failed") return undefined;
-  return `the git data is archived, but not all metadata: ${metadata.error.message}`;
+  // Other output has given the cause.
+  return `the git data is archived, but not all metadata${porcelain ? `: ${metadata.error.message}` : ""}`;
 }
 
 /** Returns the refspecs on the command line, followed by those on standard input. */

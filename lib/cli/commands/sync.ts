@@ -3,7 +3,11 @@ import { count, formatBytes, printable } from "../../base/text.ts";
 import type { MetadataOutcome, SyncOutcome, SyncResult } from "../../fleet/messages/results.ts";
 import { namedSources, positiveInteger, timeLimitOption } from "../arguments.ts";
 import type { Subcommand } from "../command.ts";
-import { describeMetadata, describeMetadataStop } from "../describe-metadata-run.ts";
+import {
+  describeMetadata,
+  describeMetadataFailures,
+  describeMetadataStop,
+} from "../describe-metadata-run.ts";
 import { describeSources, describeStop } from "../describe.ts";
 import { formatNumber } from "../format.ts";
 import type { Paint } from "../terminal.ts";
@@ -91,9 +95,7 @@ function describeSync(result: SyncResult, paint: Paint): string[] {
   return [
     ...describeSources(sources, paint),
     ...repositories.filter((each) => each.status === "failed").map((each) => describeOutcome(each, paint)),
-    ...repositories.flatMap((each) =>
-      each.metadata?.status === "failed" ? describeMetadata(each.repository, each.metadata, paint) : [],
-    ),
+    ...describeMetadataFailures(repositories, paint),
     ...alerts.flatMap(({ kind, repository, advice }) => [
       `${paint("yellow", kind)} in ${printable(repository)}`,
       ...advice.split("\n").map((line) => `  ${line}`),

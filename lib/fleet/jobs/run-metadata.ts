@@ -1,4 +1,5 @@
 /** Archives one target's metadata, and names the outcome. The archive function, `sync` and `archive` all use it. */
+import { hasCode } from "../../base/errors.ts";
 import { count, printable } from "../../base/text.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import { throwIfAborted } from "../../remote/retry.ts";
@@ -9,7 +10,10 @@ import type { MetadataResult } from "../messages/metadata.ts";
 import { type Failure, failureOf, type MetadataOutcome } from "../messages/results.ts";
 import { archiveMetadata, type MetadataOptions } from "../metadata/run.ts";
 
-/** Returns undefined where `archiveMetadata` does. It throws only if it is interrupted. */
+/**
+ * Returns undefined where `archiveMetadata` does and, with a warning, for a server that has never answered as a forge.
+ * It throws only if it is interrupted.
+ */
 export async function runMetadata(
   target: Target,
   settings: Settings,
@@ -22,6 +26,11 @@ export async function runMetadata(
     return { status: result.status, result };
   } catch (error) {
     throwIfAborted(target.options.signal);
+    if (hasCode(error, "unsupported") && error.problem.startsWith("no forge's API"))
+      return void target.options.report?.({
+        kind: "warning",
+        message: `no metadata is archived: ${error.message}`,
+      });
     return { status: "failed", error: failureOf(error) };
   }
 }

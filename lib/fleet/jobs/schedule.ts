@@ -20,6 +20,7 @@ import { failureOf, type SourceReport } from "../messages/results.ts";
 import type { Pass } from "./check-times.ts";
 import { allChecks, chooseChecks, type ChosenChecks } from "./choose-checks.ts";
 import { isMetadataSet } from "../config/metadata-setting.ts";
+import { withMetadataWarnings } from "./metadata-warnings.ts";
 import { type PlannedCheck, queueDueChecks, savePlan } from "./planned-checks.ts";
 import { reportHealth } from "./report-health.ts";
 
@@ -80,7 +81,7 @@ export class Scheduler {
   async run(): Promise<ScheduleResult> {
     const { settings, store, monitor } = this.context;
     requireSpecs(settings);
-    const discoveries = await this.discoverAndQueue();
+    const discoveries = await withMetadataWarnings(await this.discoverAndQueue(), settings);
     let reports = discoveries.map(({ report }) => report);
     try {
       await this.queueMetadataChecks(discoveries);

@@ -1,14 +1,24 @@
 /** The second part of `sync`: archives issues, pull requests and releases, once all git data is stored. */
 import { type Share, Shares } from "../../archive/open/shares.ts";
 import { mapParallel } from "../../base/parallel.ts";
+import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
-import { resolveTarget } from "../credentials/target.ts";
+import { type Access, resolveTarget } from "../credentials/target.ts";
 import { parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
 import type { MetadataOutcome } from "../messages/results.ts";
 import { hasMetadata } from "../metadata/source.ts";
+import { lastAttemptMs } from "./metadata-check-times.ts";
 import { reportAbout } from "./parallel-runs.ts";
 import { rateLimitOf, runMetadata } from "./run-metadata.ts";
-import type { SyncOptions } from "./sync.ts";
+
+export interface SyncMetadataOptions extends Access {
+  store: Store;
+  deadlineMs?: number;
+  /** Begins a full pass over each repository's metadata. */
+  isFull?: boolean;
+  /** Called as each repository's metadata finishes, to show progress. */
+  onMetadata?(repository: string, outcome: MetadataOutcome, done: number, total: number): void;
+}
 
 /** A repository, and the key of the archive with its git data. */
 interface Parent {
@@ -27,19 +37,20 @@ export async function syncMetadata(
   parents: Parent[],
   statuses: StoredStatuses,
   settings: Settings,
-  options: SyncOptions & { jobs: number },
+  options: SyncMetadataOptions & { jobs: number },
 ): Promise<SyncedMetadata | undefined> {
+  const { jobs, ...ofRun } = options;
   const wanted = parents.filter(({ repository }) => hasMetadata(settings, repository));
   const queue = await longestWaitingFirst(wanted, statuses);
-  const shares = new Shares(Math.min(options.jobs, queue.length), settings.maxScratchBytes);
+  const shares = new Shares(Math.min(jobs, queue.length), settings.maxScratchBytes);
   const resumeAtOf = new Map<string, string>();
   const outcomes = new Map<string, MetadataOutcome>();
   let done = 0;
-  await mapParallel(queue, options.jobs, async (parent) => {
+  await mapParallel(queue, jobs, async (parent) => {
     const rateLimit = rateLimitOf(settings, parent.repository);
     const outcome =
       skipped(options.deadlineMs, resumeAtOf.get(rateLimit)) ??
-      (await syncOne(parent, shares, settings, options));
+      (await syncOne(parent, shares, settings, ofRun));
     done++;
     if (!outcome) return;
     if (outcome.result?.resumeAt) resumeAtOf.set(rateLimit, outcome.result.resumeAt);
@@ -55,7 +66,7 @@ async function longestWaitingFirst(parents: Parent[], statuses: StoredStatuses):
   const timed = await mapParallel(parents, parallelStatusReads, async (parent) => {
     // The run reports a status that cannot be read.
     const stored = await statuses.metadataOf(parent.key).catch(() => undefined);
-    return { parent, attemptMs: Date.parse(stored?.status?.lastAttemptAt ?? "") || 0 };
+    return { parent, attemptMs: lastAttemptMs(stored?.status, Date.now()) };
   });
   return timed.sort((a, b) => a.attemptMs - b.attemptMs).map(({ parent }) => parent);
 }
@@ -71,7 +82,7 @@ async function syncOne(
   { repository, key }: Parent,
   shares: Shares,
   settings: Settings,
-  { store, deadlineMs, isFull, jobs, onOutcome, onMetadata, ...access }: SyncOptions,
+  { store, deadlineMs, isFull, onMetadata, ...access }: SyncMetadataOptions,
 ): Promise<MetadataOutcome | undefined> {
   const report = reportAbout(repository, access.report);
   const target = resolveTarget(settings, repository, { ...access, report });

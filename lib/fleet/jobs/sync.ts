@@ -3,9 +3,8 @@ import { messageOf } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { Connections } from "../../remote/http/connections.ts";
-import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
-import { type Access, resolveTarget } from "../credentials/target.ts";
+import { resolveTarget } from "../credentials/target.ts";
 import { discover, requireSpecs } from "../discovery/discover.ts";
 import { type InventoryItem, takeInventory, vanishedWarning } from "../discovery/inventory.ts";
 import { StoredStatuses } from "../discovery/stored-statuses.ts";
@@ -15,29 +14,19 @@ import { isDeletedWiki } from "../health/repository-health.ts";
 import { rebuildIndex } from "../identity/id-index.ts";
 import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
-import {
-  type Alert,
-  failureOf,
-  type MetadataOutcome,
-  type SyncOutcome,
-  type SyncResult,
-} from "../messages/results.ts";
+import { type Alert, failureOf, type SyncOutcome, type SyncResult } from "../messages/results.ts";
 import { isMetadataSet } from "../config/metadata-setting.ts";
+import { withMetadataWarnings } from "./metadata-warnings.ts";
 import { ParallelRuns, reportAbout } from "./parallel-runs.ts";
 import { runTarget } from "./run-target.ts";
+import type { SyncMetadataOptions } from "./sync-metadata.ts";
 import { SyncNotices } from "./sync-notices.ts";
 
-export interface SyncOptions extends Access {
-  store: Store;
+export interface SyncOptions extends SyncMetadataOptions {
   /** How many repositories at once. They share the memory and the scratch disk. Default: 4. */
   jobs?: number;
-  deadlineMs?: number;
-  /** Called as each repository finishes, to show progress. */
+  /** Called as each repository's git data finishes, to show progress. */
   onOutcome?(outcome: SyncOutcome, done: number, total: number): void;
-  /** Begins a full pass over each repository's metadata. */
-  isFull?: boolean;
-  /** Like `onOutcome`, for the metadata, which follows all git data. */
-  onMetadata?(repository: string, outcome: MetadataOutcome, done: number, total: number): void;
 }
 
 interface SyncedRepository {
@@ -62,7 +51,10 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
   requireSpecs(settings);
   const monitor = warningMonitor(options.report);
   const notices = new SyncNotices({ settings, store, monitor, deadlineMs, signal: options.signal });
-  const discoveries = await discover(settings, { ...access, deadlineMs });
+  const discoveries = await withMetadataWarnings(
+    await discover(settings, { ...access, deadlineMs }),
+    settings,
+  );
   options.signal?.throwIfAborted();
   const statuses = new StoredStatuses(store);
   const { items, reports } = await takeInventory(store, discoveries, settings.staleAfterMs, statuses);
@@ -103,7 +95,7 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
   const metadata = isMetadataSet(settings)
     ? await (
         await import("./sync-metadata.ts")
-      ).syncMetadata(archives, statuses, settings, { ...options, jobs })
+      ).syncMetadata(archives, statuses, settings, { ...access, store, deadlineMs, jobs, isFull, onMetadata })
     : undefined;
   const outcomes = synced.map(({ outcome }): SyncOutcome => {
     const found = metadata?.outcomes.get(outcome.repository);
