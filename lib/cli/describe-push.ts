@@ -2,6 +2,7 @@
 import { didNotArrive, type PushedRef } from "../archive/restore/push-types.ts";
 import { count, printable } from "../base/text.ts";
 import type { RestoredRepository, RestoreOwnerResult, SettingChange } from "../fleet/messages/restore.ts";
+import { describeMetadata, failureOfMetadata, hasWritten } from "./describe-restored-metadata.ts";
 import { describeGaps, describeLeftOut, describeRestore, gapFailure } from "./describe.ts";
 import { formatNumber, formatSetting, table } from "./format.ts";
 import type { Color, Paint } from "./terminal.ts";
@@ -36,21 +37,21 @@ export function describeRepository(
   const refs = result.updates.filter(
     (update) => !didNotArrive(update) && update.status !== "left-out",
   ).length;
-  const verb = dryRun ? "Would push" : isIncomplete(result) ? "Pushed part of" : "Pushed";
+  const verb = dryRun ? "Would push" : failureOfGit(result) ? "Pushed part of" : "Pushed";
   return [
     ...created.map((url) => `${dryRun ? "Would create" : "Created"} ${printable(url)}`),
     ...details(result, paint, verbose, true),
     ...(shown.length > 0 ? skipped : []),
     ...describeRestore(verb, { ...result, refs }, paint),
+    ...describeMetadata(result, paint, verbose),
   ];
 }
 
-export function failureOfRepository({
-  updates,
-  gaps,
-  dryRun,
-  destination,
-}: RestoredRepository): string | undefined {
+export function failureOfRepository(result: RestoredRepository): string | undefined {
+  return [failureOfGit(result), failureOfMetadata(result)].filter(Boolean).join("; ") || undefined;
+}
+
+function failureOfGit({ updates, gaps, dryRun, destination }: RestoredRepository): string | undefined {
   const absent = updates.filter(didNotArrive).map(({ ref }) => printable(ref));
   if (absent.length === 0) return gapFailure(gaps, "the remote");
   const names = absent.slice(0, 5).join(", ") + (absent.length > 5 ? " and more" : "");
@@ -76,6 +77,9 @@ export function describeOwner(result: RestoreOwnerResult, paint: Paint, verbose 
     const lines = [
       ...details(each, paint, verbose, Boolean(dryRun) || !each.created),
       ...describeGaps(each.gaps, paint).map((line) => `  ${line}`),
+      ...(verbose || hasWritten(each.metadata) || each.metadata?.gaps.length || each.metadata?.error
+        ? describeMetadata(each, paint, verbose).map((line) => `  ${line}`)
+        : []),
     ];
     const word = isIncomplete(each) ? paint("red", "Incomplete") : paint("green", verbOf(each));
     const from = each.repository === each.destination ? "" : ` of ${printable(each.repository)}`;
@@ -127,7 +131,8 @@ function isIncomplete(result: RestoredRepository): boolean {
   return failureOfRepository(result) !== undefined;
 }
 
-function hasChanged({ created, updates, settings }: RestoredRepository): boolean {
+function hasChanged({ created, updates, settings, metadata }: RestoredRepository): boolean {
+  if (hasWritten(metadata)) return true;
   return Boolean(created) || updates.some(isWritten) || settings.some(({ status }) => status === "set");
 }
 

@@ -21,6 +21,7 @@ interface RestoreFlags {
   force?: boolean;
   dryRun?: boolean;
   lfs: boolean;
+  metadata: boolean;
 }
 
 export const restoreCommand: Subcommand<RestoreFlags> = {
@@ -79,7 +80,8 @@ export const restoreCommand: Subcommand<RestoreFlags> = {
       .option("--dry-run", "print what a push would do, and write nothing")
       .option("--all", "restore every repository of an owner, or under a prefix")
       .option("-j, --jobs <n>", "with --all, how many at once", positiveInteger)
-      .option("--no-lfs", "leave out LFS objects");
+      .option("--no-lfs", "leave out LFS objects")
+      .option("--no-metadata", "with --push or --all, leave out issues, pull requests and releases");
   },
 
   run(context) {
@@ -113,14 +115,14 @@ async function restoreOne(context: CommandContext<RestoreFlags>): Promise<Comman
 }
 
 async function pushOne(url: string, context: CommandContext<RestoreFlags>): Promise<CommandOutcome> {
-  const { at, lfs, ref: refs, force, dryRun, verbose } = context.flags;
+  const { at, lfs, metadata, ref: refs, force, dryRun, verbose } = context.flags;
   const [{ restoreRepository }, { withArchive }, report] = await Promise.all([
     import("../../fleet/restore/restore-one.ts"),
     import("../setup.ts"),
     import("../describe-push.ts"),
   ]);
   const result = await withArchive(context, (name, options, settings) =>
-    restoreRepository(name, url, settings, { ...options, at, lfs, refs, force, dryRun }),
+    restoreRepository(name, url, settings, { ...options, at, lfs, metadata, refs, force, dryRun }),
   );
   return {
     result,
@@ -131,7 +133,7 @@ async function pushOne(url: string, context: CommandContext<RestoreFlags>): Prom
 
 async function pushEvery(url: string, context: CommandContext<RestoreFlags>): Promise<CommandOutcome> {
   const { args, flags, progress, terminal } = context;
-  const { at, lfs, force, dryRun, jobs, verbose } = flags;
+  const { at, lfs, metadata, force, dryRun, jobs, verbose } = flags;
   const [{ restoreOwner }, { locateAll, setUp }, report] = await Promise.all([
     import("../../fleet/restore/restore-owner.ts"),
     import("../setup.ts"),
@@ -140,7 +142,7 @@ async function pushEvery(url: string, context: CommandContext<RestoreFlags>): Pr
   const { settings, options } = await setUp(context);
   const { prefix = "", store } = await locateAll(args[0], options.store);
   const result = await restoreOwner(prefix, url, settings, {
-    ...{ ...options, store, at, lfs, force, dryRun, jobs },
+    ...{ ...options, store, at, lfs, metadata, force, dryRun, jobs },
     onProgress(part, done, total) {
       const message = report.describeProgress(part, terminal.stderr.paint);
       progress.report({ kind: dryRun ? "detail" : "notice", message: `${done}/${total} ${message}` });
@@ -156,7 +158,7 @@ async function pushEvery(url: string, context: CommandContext<RestoreFlags>): Pr
 
 async function restoreEvery(context: CommandContext<RestoreFlags>): Promise<CommandOutcome> {
   const { args, flags } = context;
-  const { at, bundle, lfs, jobs } = flags;
+  const { at, bundle, lfs, metadata, jobs } = flags;
   const destination = checkedDestination(args.at(-1));
   const [{ restoreAll }, { locateAll, setUp }] = await Promise.all([
     import("../../archive/restore/restore-all.ts"),
@@ -165,16 +167,32 @@ async function restoreEvery(context: CommandContext<RestoreFlags>): Promise<Comm
   const { options } = await setUp(context);
   if (args.length === 1) await refuseIfPrefix(destination, options.store);
   const { prefix, store } = await locateAll(args.length > 1 ? args[0] : undefined, options.store);
-  const result = await restoreAll(prefix, destination, { ...options, store, at, bundle, lfs, jobs });
-  const gaps = result.restored.flatMap((restored) => restored.gaps);
+  const result = await restoreAll(prefix, destination, {
+    ...options,
+    store,
+    at,
+    bundle,
+    lfs,
+    metadata,
+    jobs,
+  });
+  const own = result.metadata;
   return {
     result,
-    describe: (paint) => describeAll(result, paint),
-    failure:
-      result.failed.length > 0
-        ? `${count(result.failed.length, "archive")} could not be restored`
-        : gapFailure(gaps, "the restore"),
+    describe: (paint) => [
+      ...(own ? describeAll(own, "metadata archive", paint) : []),
+      ...describeAll(result, "archive", paint),
+    ],
+    failure: failureOfAll(result, "archive") ?? (own && failureOfAll(own, "metadata archive")),
   };
+}
+
+function failureOfAll({ restored, failed }: RestoreAllResult, noun: string): string | undefined {
+  if (failed.length > 0) return `${count(failed.length, noun)} could not be restored`;
+  return gapFailure(
+    restored.flatMap(({ gaps }) => gaps),
+    "the restore",
+  );
 }
 
 /**
@@ -200,7 +218,11 @@ function checkedDestination(text: string | undefined): string {
   );
 }
 
-function describeAll({ restored, skipped, failed, leftOut = [] }: RestoreAllResult, paint: Paint): string[] {
+function describeAll(
+  { restored, skipped, failed, leftOut = [] }: RestoreAllResult,
+  noun: string,
+  paint: Paint,
+): string[] {
   const bytes = restored.reduce((sum, result) => sum + result.bytes, 0);
   const empty = restored.filter(({ refs }) => refs === 0).length;
   return [
@@ -209,7 +231,7 @@ function describeAll({ restored, skipped, failed, leftOut = [] }: RestoreAllResu
     ...failed.map(
       ({ location, error }) => `${paint("red", "Failed")} ${printable(`${location}: ${error.message}`)}`,
     ),
-    `${count(restored.length, "archive")} restored (${formatBytes(bytes)}${empty > 0 ? `, ${empty} with no refs` : ""}), ` +
+    `${count(restored.length, noun)} restored (${formatBytes(bytes)}${empty > 0 ? `, ${empty} with no refs` : ""}), ` +
       `${skipped.length} done earlier, ${leftOut.length > 0 ? `${leftOut.length} left out, ` : ""}${failed.length} failed.`,
   ];
 }

@@ -7,6 +7,7 @@ import {
   type RepositorySettings,
 } from "../../archive/log/profile.ts";
 import { hasCode, PackvaultError, toPackvaultError } from "../../base/errors.ts";
+import { hourMs, minuteMs } from "../../base/quantities.ts";
 import { printable } from "../../base/text.ts";
 import type { ObjectFormat } from "../../git/object-id.ts";
 import { parseRepository } from "../../remote/repository.ts";
@@ -30,6 +31,7 @@ export class Host {
   readonly createdOwners: string[] = [];
   readonly api: AdminApi;
   private readonly owners = new Map<string, Promise<FoundOwner>>();
+  private patient: ApiClient | undefined;
 
   constructor(
     readonly forge: Forge,
@@ -44,7 +46,13 @@ export class Host {
     };
   }
 
+  /** A client for long work, which waits out even a rate limit that counts by the hour. */
+  get patientClient(): ApiClient {
+    return (this.patient ??= this.client.with({ maxWaitMs: hourMs + 10 * minuteMs, maxWaits: 12 }));
+  }
+
   close(): void {
+    this.patient?.close();
     this.client.close();
   }
 

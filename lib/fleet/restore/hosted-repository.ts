@@ -13,6 +13,8 @@ import { type Host, type Hosted, pathOf } from "./host.ts";
 import type { RestoreRequest, Source } from "./request.ts";
 import { applySettings, isMoreVisible, planSettings, type Reach, settingsOf } from "./settings.ts";
 
+const isFlag = ({ name }: SettingChange): boolean => name === "archived";
+
 export class HostedRepository {
   /** The changes that were made so that the repository could be written to. */
   private readonly changed: SettingChange[] = [];
@@ -80,6 +82,7 @@ export class HostedRepository {
         remedy: "Unarchive it, or add --force, which does that for as long as it takes.",
       });
     }
+    if (request.dryRun) return;
     if (now.archived) await this.change("archived", false);
     if (this.mayHide && isMoreVisible(now, wanted)) await this.change("visibility", wanted.visibility);
   }
@@ -101,7 +104,7 @@ export class HostedRepository {
    * what was unarchived for the push. A repository is newly archived only if `isComplete`.
    */
   async finish(pushed: PushResult | undefined, reach: Reach, isComplete: boolean): Promise<SettingChange[]> {
-    const { host, request, wanted } = this;
+    const { request, wanted } = this;
     if (!request.dryRun) await this.refresh();
     // HEAD is surer than the profile, which an archive may lack.
     const head = headTarget(pushed?.head ?? null);
@@ -111,7 +114,6 @@ export class HostedRepository {
     const plan = pushed ? planSettings(this.now, { ...wanted, defaultBranch, archived }, reach) : [];
     if (request.dryRun) return plan;
 
-    const isFlag = ({ name }: SettingChange): boolean => name === "archived";
     if (
       this.now.archived &&
       reach === "all" &&
@@ -120,12 +122,26 @@ export class HostedRepository {
       await this.makeWritable();
       return this.finish(pushed, reach, isComplete);
     }
+    return this.apply(plan, reach);
+  }
+
+  /** Like `finish`, for the flag `archived` alone. It is for after writes that followed `finish`. */
+  async finishFlag(reach: Reach, isComplete: boolean): Promise<SettingChange[]> {
+    const archived = isComplete && this.wanted.archived ? true : undefined;
+    const plan = planSettings(this.now, { archived }, reach);
+    return this.request.dryRun ? plan : this.apply(plan, reach);
+  }
+
+  private async apply(plan: SettingChange[], reach: Reach): Promise<SettingChange[]> {
+    const { host, request, wanted } = this;
     // A repository that was unarchived only to be written to is archived again.
     const isRearchived = this.changed.some(isFlag) && (reach !== "all" || wanted.archived !== false);
     const again: SettingChange = { name: "archived", old: false, new: true, status: "set" };
     const changes = isRearchived ? [...plan.filter((change) => !isFlag(change)), again] : plan;
     const applied = await applySettings(host, this.now, changes, request.signal);
-    return [...this.changed, ...applied].filter(
+    for (const { name, status, new: value } of applied)
+      if (status === "set") this.now = { ...this.now, [name]: value };
+    return [...this.changed.splice(0), ...applied].filter(
       (change) => !(isRearchived && isFlag(change) && change.status === "set"),
     );
   }

@@ -1,9 +1,10 @@
-/** Restores one repository to a remote: decides what may be done to it, and pushes it and its wiki. */
+/** Restores one repository to a remote: decides what may be done to it, and pushes it, its wiki and its issues. */
 import { ignoreDamage } from "../../archive/log/document.ts";
 import type { Profile } from "../../archive/log/format.ts";
-import { archiveKey, hostFolderOf } from "../../archive/log/location.ts";
+import { archiveKey, hostFolderOf, metadataKeyOf } from "../../archive/log/location.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import { isSameRepository } from "../../archive/log/profile.ts";
+import { findMetadata } from "../../archive/metadata/find.ts";
 import { didNotArrive, UnrelatedRemoteError } from "../../archive/restore/push-types.ts";
 import { restoreToRemote } from "../../archive/restore/push.ts";
 import { isPending } from "../../archive/restore/push/plan.ts";
@@ -14,27 +15,33 @@ import type { Settings } from "../config/settings.ts";
 import type { Visibility } from "../forges/admin/admin.ts";
 import { isWikiUrl, wikiUrl } from "../forges/forge.ts";
 import type { RestoredRepository, SettingChange } from "../messages/restore.ts";
+import { failureOf } from "../messages/results.ts";
 import type { RestoreDestination } from "./destination.ts";
 import { HostedRepository } from "./hosted-repository.ts";
 import type { RestoreRequest, Source } from "./request.ts";
 import { Rollback } from "./rollback.ts";
 import type { Reach } from "./settings.ts";
 
-/** Whether all of a repository came back. */
+/** Whether all of a repository's git data came back. */
 export function isWhole({ updates, gaps }: RestoredRepository): boolean {
   return !updates.some(didNotArrive) && !gaps.some(({ kind }) => kind === "lfs");
 }
 
-/** The restore of one repository. Call `prepare`, then `push` for it and its wiki, then `finish`. */
+/** The restore of one repository. Call `prepare`, `push` for it and its wiki, `finish`, and then `addMetadata`. */
 export class RepositoryRestore {
   /** Absent without an API, and in a dry run that would create the repository. */
   private hosted: HostedRepository | undefined;
   private isCreated = false;
+  private isVisibilityChecked = false;
   private readonly rollbacks = new Map<Rollback, RestoredRepository>();
   /** Why the API did not create the repository, while a push still may. */
   private notCreated: PackvaultError | undefined;
   /** Whether the destination has a name that the archive's repository has had. */
   private isInPlace = false;
+  /** When the rollback began that this run goes on with. */
+  private rollbackMs: number | undefined;
+  /** Set by `finish` if there is metadata to restore: whether the git data is complete. */
+  private awaiting: { isComplete: boolean } | undefined;
 
   /** `isChosen` says that the user named `url` itself, and not just its owner. */
   constructor(
@@ -94,6 +101,7 @@ export class RepositoryRestore {
         kind: "notice",
         message: `Continuing the rollback to snapshot ${unfinished.snapshot}`,
       });
+    if (!isWiki) this.rollbackMs = unfinished?.startedMs;
     const rollback = this.rollbackOf(source, url);
     try {
       const beforeWrite = (): Promise<void> => this.beforeWrite();
@@ -127,17 +135,72 @@ export class RepositoryRestore {
 
   /** Sets the settings, and returns those that differed. `pushed` is absent if the repository itself was not pushed. */
   async finish(pushed: RestoredRepository | undefined, isComplete: boolean): Promise<SettingChange[]> {
-    const changes = await this.hosted?.finish(pushed, this.reachAfter(pushed), isComplete);
+    if (pushed && (await this.mayHaveMetadata())) this.awaiting = { isComplete };
+    const changes = await this.hosted?.finish(pushed, this.reachAfter(pushed), isComplete && !this.awaiting);
     // This goes last, so that the archive records the restored settings too.
     for (const [rollback, restored] of this.rollbacks)
       await rollback.finish(restored.updates, isWhole(restored));
-    if (this.isInPlace && this.hosted && isComplete && !this.request.dryRun && !this.request.refs)
-      await this.markRecreation(false);
+    if (isComplete && !this.awaiting) await this.endRecreation();
     return changes ?? [];
   }
 
+  /** Whether `addMetadata` has anything to do. */
+  get awaitsMetadata(): boolean {
+    return this.awaiting !== undefined;
+  }
+
+  /**
+   * Restores the issues, pull requests and releases, and only then marks the repository as archived. Returns `pushed`
+   * with the outcome. It throws only if it is interrupted, so that nothing hides what became of the git data.
+   */
+  async addMetadata(pushed: RestoredRepository): Promise<RestoredRepository> {
+    if (!this.awaiting) return pushed;
+    const { source, request, hosted, url } = this;
+    const { restoreMetadata, receiverOf, isFinal } = await import("./metadata/restore.ts");
+    const isAbsent = this.isCreated && !hosted;
+    const visibility = isAbsent ? (source.profile.visibility ?? "private") : hosted?.now.visibility;
+    const goal = {
+      ...{
+        key: metadataKeyOf(source.key),
+        id: source.profile.id,
+        url,
+        isAbsent,
+        host: this.destination.host,
+      },
+      code: { key: source.key, snapshot: pushed.snapshot, rollbackMs: this.rollbackMs },
+      receiver: receiverOf(pushed, {
+        isOriginal: this.isOriginal && !this.isCreated,
+        isPrivate: visibility === "private",
+      }),
+      beforeWrite: () => this.beforeWrite(),
+    };
+    const metadata = await restoreMetadata(goal, request);
+    const isComplete = this.awaiting.isComplete && isFinal(metadata);
+    try {
+      const flag = (await hosted?.finishFlag(this.reachAfter(pushed), isComplete)) ?? [];
+      if (isComplete) await this.endRecreation();
+      const others = pushed.settings.filter(({ name }) => !flag.some((change) => change.name === name));
+      return { ...pushed, settings: [...others, ...flag], metadata };
+    } catch (error) {
+      if (request.signal?.aborted) throw error;
+      return { ...pushed, metadata: { error: failureOf(error), ...metadata, status: "incomplete" } };
+    }
+  }
+
+  /** If the store cannot tell, the restore of the metadata reports why. */
+  private async mayHaveMetadata(): Promise<boolean> {
+    const { store, metadata = true, refs } = this.request;
+    return metadata && !refs && findMetadata(store, this.source.key).then(Boolean, () => true);
+  }
+
+  private async endRecreation(): Promise<void> {
+    const { dryRun, refs } = this.request;
+    if (this.isInPlace && this.hosted && !dryRun && !refs) await this.markRecreation(false);
+  }
+
   private async beforeWrite(): Promise<void> {
-    if (this.isOriginal) this.checkVisibility();
+    if (this.isOriginal && !this.isVisibilityChecked) this.checkVisibility();
+    this.isVisibilityChecked = true;
     await this.hosted?.makeWritable();
   }
 

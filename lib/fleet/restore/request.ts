@@ -7,7 +7,10 @@ import type { PushOptions } from "../../archive/restore/push-types.ts";
 export type RestoreRequest = Omit<
   PushOptions,
   "preserve" | "isAbsent" | "requireRelated" | "beforeWrite" | "isWiki" | "keepsFirstPage"
->;
+> & {
+  /** Whether to restore the issues, pull requests and releases, if they are archived. Default: true. */
+  metadata?: boolean;
+};
 
 /** An archive to push. `snapshot` is the one that the request selects, before any rollback adds another. */
 export type Source = Pick<Member, "key" | "profile" | "objectFormat" | "snapshot" | "hasGone">;

@@ -1,6 +1,6 @@
 /** `packvault restore <repository> --push <url>`: restores one repository, or one wiki, to a remote. */
 import { ignoreDamage } from "../../archive/log/document.ts";
-import { type ArchiveName, isGivenByKey } from "../../archive/log/location.ts";
+import { type ArchiveName, isGivenByKey, parentOfMetadata } from "../../archive/log/location.ts";
 import { loadState } from "../../archive/log/manifest.ts";
 import { findArchive } from "../../archive/log/names.ts";
 import { withOpenArchive } from "../../archive/open/open-archive.ts";
@@ -8,6 +8,7 @@ import { selectForPush } from "../../archive/restore/push/select.ts";
 import { formerWithRefs, pastUnfinishedCopy } from "../../archive/restore/recreation.ts";
 import { withSnapshot } from "../../archive/restore/snapshot.ts";
 import { profileAt } from "../../archive/snapshots/profiles.ts";
+import { PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
 import { isWikiUrl } from "../forges/forge.ts";
@@ -24,6 +25,11 @@ export async function restoreRepository(
   request: RestoreRequest,
 ): Promise<RestoredRepository & { createdOwners: string[] }> {
   const source = await sourceOf(await archiveMeant(name, request), request);
+  if (parentOfMetadata(source.key)) {
+    throw new PackvaultError("usage", "a metadata archive is not pushed as a repository", {
+      remedy: "Restore its repository with --push, which brings back the issues and releases too.",
+    });
+  }
   const destination = await openDestination(url, true, settings, { ...request, source: source.profile.url });
   try {
     const isWiki = isWikiUrl(destination.address.url);
@@ -43,7 +49,8 @@ export async function restoreRepository(
     } finally {
       changes = await restore.finish(isWiki ? undefined : pushed, Boolean(pushed && isWhole(pushed)));
     }
-    return { ...pushed, settings: changes, createdOwners: destination.host?.createdOwners ?? [] };
+    const restored = await restore.addMetadata({ ...pushed, settings: changes });
+    return { ...restored, createdOwners: destination.host?.createdOwners ?? [] };
   } finally {
     destination.host?.close();
   }

@@ -64,11 +64,19 @@ export async function restoreOwner(
     );
     await createOwners(placed, destination, request);
     let done = 0;
-    const parts = await mapParallel(placed, jobs, async ({ member, url: at }) => {
-      const part = await restoreMember(member, wikis.get(member), at, destination, settings, request);
+    const finished = (part: Part): Part => {
       onProgress?.(part, ++done, placed.length);
       return part;
+    };
+    const begun = await mapParallel(placed, jobs, async ({ member, url: at }) => {
+      const each = await restoreMember(member, wikis.get(member), at, destination, settings, request);
+      if (!each.addMetadata) finished(each.part);
+      return each;
     });
+    // Issues can take days at a forge's pace, so the git data of every repository goes first.
+    const parts = await mapParallel(begun, jobs, async ({ part, addMetadata }) =>
+      addMetadata ? finished(await addMetadata()) : part,
+    );
     return {
       ...(request.dryRun && { dryRun: true }),
       createdOwners: destination.host?.createdOwners ?? [],
@@ -145,6 +153,7 @@ async function createOwners(
   }
 }
 
+/** Restores the git data. If there is metadata, `addMetadata` restores that, and returns the outcome of both. */
 async function restoreMember(
   member: Member,
   wiki: Member | undefined,
@@ -152,7 +161,7 @@ async function restoreMember(
   destination: RestoreDestination,
   settings: Settings,
   request: RestoreRequest,
-): Promise<Part> {
+): Promise<{ part: Part; addMetadata?: () => Promise<Part> }> {
   // Restores interleave, so each line needs its repository's name, and their progress would be noise.
   const report: Report = (event) => {
     if (event.kind === "progress" || event.kind === "remote") return;
@@ -193,8 +202,11 @@ async function restoreMember(
   const isComplete = part.failed.length === 0 && restored.every(isWhole);
   const changes =
     isPrepared && (await attempt(member, restore.finish(isWiki ? undefined : pushed, isComplete)));
-  return {
+  const own = pushed && { ...pushed, settings: changes || pushed.settings };
+  const outcome = (result: RestoredRepository | undefined): Part => ({
     ...part,
-    restored: restored.map((each) => (each === pushed && changes ? { ...each, settings: changes } : each)),
-  };
+    restored: restored.map((each) => (each === pushed ? result! : each)),
+  });
+  const addMetadata = async (): Promise<Part> => outcome(await restore.addMetadata(own!));
+  return { part: outcome(own), ...(restore.awaitsMetadata && { addMetadata }) };
 }

@@ -52,7 +52,7 @@ export class Rollback {
    * Returns what an unfinished rollback to this remote was restoring. Throws if others have pushed since: their work may
    * be wanted, or be more of the attack.
    */
-  async unfinished(): Promise<Goal | undefined> {
+  async unfinished(): Promise<(Goal & { startedMs: number }) | undefined> {
     const begun = await this.read();
     if (!begun || !(await this.hasOtherChanges(begun))) return begun;
     const problem = `a rollback to snapshot ${begun.snapshot} was not finished, and the repository has changed since`;

@@ -1,13 +1,19 @@
 /** The client that writers use. It spaces out writes, also those of restores that run at the same time. */
 import { setTimeout as sleep } from "node:timers/promises";
-import { hourMs } from "../../../../base/quantities.ts";
+import type { Report } from "../../../../base/events.ts";
+import { formatDuration, hourMs, minuteMs } from "../../../../base/quantities.ts";
 import type { ApiClient } from "../../api.ts";
 import { itemsOf, nextLink } from "../../json.ts";
 import type { Pace, WriterApi } from "./writer.ts";
 
-export function writerApi(client: ApiClient, pace?: Pace, signal?: AbortSignal): WriterApi {
+interface Waiting {
+  report?: Report;
+  signal?: AbortSignal;
+}
+
+export function writerApi(client: ApiClient, pace?: Pace, waiting: Waiting = {}): WriterApi {
   const { base } = client;
-  const paced = pace ? pacer(pace, signal) : <T>(write: () => Promise<T>): Promise<T> => write();
+  const paced = pace ? pacer(pace, waiting) : <T>(write: () => Promise<T>): Promise<T> => write();
   return {
     base,
     get: async (path) => (await client.request(base + path)).body,
@@ -24,7 +30,7 @@ export function writerApi(client: ApiClient, pace?: Pace, signal?: AbortSignal):
 /** Returns a function that runs writes one at a time, and no faster than `pace`. */
 function pacer(
   { intervalMs, perHour }: Pace,
-  signal?: AbortSignal,
+  { report, signal }: Waiting,
 ): <T>(write: () => Promise<T>) => Promise<T> {
   /** When each of the latest writes ended. */
   const endsMs: number[] = [];
@@ -33,6 +39,10 @@ function pacer(
     const result = last.then(async () => {
       const hourEndsMs = endsMs.length === perHour ? endsMs[0]! + hourMs : 0;
       const waitMs = Math.max((endsMs.at(-1) ?? 0) + intervalMs, hourEndsMs) - Date.now();
+      if (waitMs > minuteMs) {
+        const message = `waiting ${formatDuration(waitMs)}, since the forge takes ${perHour} writes an hour`;
+        report?.({ kind: "notice", message });
+      }
       if (waitMs > 0) await sleep(waitMs, undefined, { signal });
       return write().finally(() => {
         if (endsMs.push(Date.now()) > (perHour ?? 1)) endsMs.shift();

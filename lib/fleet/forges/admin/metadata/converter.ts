@@ -12,6 +12,6 @@ export interface MetadataConverter {
   label(json: unknown): Label;
   milestone(json: unknown): Milestone;
   release(json: unknown): Release;
-  /** `folder` is `protections`, `rulesets` or `protected-tags`. */
+  /** `folder` is `protections` or `rulesets`. */
   protection(json: unknown, folder: ListFolder): Protection;
 }

@@ -151,6 +151,8 @@ export interface ForgeWriter {
   /** Whether it has confidential issues and internal comments. */
   hasConfidential: boolean;
   hasDraftReleases: boolean;
+  /** Whether two labels cannot differ in letter case alone. */
+  ignoresLabelCase?: boolean;
   /** Whether a line that starts with `/` may be a command. */
   hasQuickActions: boolean;
   /** In UTF-16 code units for a title, and in bytes of UTF-8 for the rest. */

@@ -1,0 +1,131 @@
+/** Finds the code in Markdown, and splits Markdown into pieces of a limited size. No I/O. */
+
+interface Line {
+  /** With its line ending. */
+  text: string;
+  /** `literal` is in an HTML block, or wherever else backticks cannot be relied on to make code. */
+  kind: "prose" | "literal" | "code";
+  /** The fence that is open after this line. */
+  fence?: Fence;
+}
+
+interface Fence {
+  opener: string;
+  closer: string;
+  /** What starts each line in it: the marks of quotes, and the indent of list items. */
+  quotes: number;
+  indent: number;
+}
+
+const listMark = /[-*+][ \t]|\d{1,9}[.)][ \t]/;
+const containers = new RegExp(`^(?:[ \\t>]|${listMark.source})*`);
+
+/**
+ * Yields each line with its kind. This is no full parser. Text that is taken for code is left as it is, and could then
+ * notify somebody, so what is in doubt does not count as code.
+ */
+function* linesOf(text: string): Iterable<Line> {
+  let fence: Fence | undefined;
+  let htmlEnd: RegExp | undefined;
+  let [isInDoubt, hasList, mayBeIndented] = [false, false, true];
+  for (const line of text.match(/[^\r\n]*(?:\r\n?|\n)|[^\r\n]+/g) ?? []) {
+    const isBlank = line.trim() === "";
+    if (fence) {
+      const role = roleIn(fence, line);
+      if (role !== "inside") fence = undefined;
+      isInDoubt = role === "unsure";
+      if (!isInDoubt) {
+        yield { text: line, kind: "code", fence };
+        continue;
+      }
+    }
+    const prefix = containers.exec(line)![0];
+    const rest = line.slice(prefix.length);
+    hasList ||= listMark.test(prefix) || rest.startsWith("[^");
+    const isIndented = /^( {4}| {0,3}\t)/.test(line) && !hasList;
+    if (isIndented && mayBeIndented && !htmlEnd && !isInDoubt) {
+      yield { text: line, kind: "code" };
+      continue;
+    }
+    mayBeIndented = isBlank;
+    htmlEnd ??= htmlEndAfter(rest);
+    const mark = htmlEnd || isInDoubt || isIndented ? undefined : /^(?:`{3,}(?!.*`)|~{3,})/.exec(rest)?.[0];
+    if (mark) {
+      const [quotes, indent] = [prefix.split(">").length - 1, prefix.length - prefix.lastIndexOf(">") - 1];
+      fence = { opener: line, closer: prefix.replace(/[^>\t]/g, " ") + mark, quotes, indent };
+    }
+    yield { text: line, kind: mark ? "code" : htmlEnd ? "literal" : "prose", fence };
+    if (htmlEnd?.test(line)) htmlEnd = undefined;
+  }
+}
+
+/** A line that may have left the fence's quote or list item is `unsure`, and no later fence can then be told from its end. */
+function roleIn({ closer, quotes, indent }: Fence, line: string): "inside" | "closes" | "unsure" {
+  const quoted = new RegExp(`^(?:[ \\t]*>){${quotes}}`).exec(line)?.[0];
+  if (quoted === undefined) return "unsure";
+  const rest = line.slice(quoted.length);
+  const [depth, mark] = [/^[ \t]*/.exec(rest)![0].length, rest.trim()];
+  if (mark === "") return "inside";
+  if (depth < indent && indent > 1) return "unsure";
+  const own = closer.replace(/^[ \t>]*/, "");
+  if (!mark.startsWith(own) || !/^(`+|~+)$/.test(mark) || depth > indent + 3) return "inside";
+  return depth <= Math.max(indent, 3) && !rest.startsWith("\t") ? "closes" : "unsure";
+}
+
+/** If a line may start an HTML block, returns what matches the block's last line (CommonMark, section 4.6). */
+function htmlEndAfter(start: string): RegExp | undefined {
+  if (start.startsWith("<!--")) return /-->/;
+  if (/^<(pre|script|style|textarea)\b/i.test(start)) return /<\/(pre|script|style|textarea)>/i;
+  if (/^<[?!]/.test(start)) return />/;
+  return /^<\/?[a-z][\w-]*([\s/>]|$)/i.test(start) ? /^\s*$/ : undefined;
+}
+
+/** Applies `change` to each stretch of a line that is not code. `isLineStart` says that nothing precedes it. */
+export function changeProse(text: string, change: (prose: string, isLineStart: boolean) => string): string {
+  let result = "";
+  // A code span may go on in the next line, and shift which backticks pair up there.
+  let hasOpenSpan = false;
+  for (const { text: line, kind } of linesOf(text)) {
+    if (kind === "code" || line.trim() === "") hasOpenSpan = false;
+    let done = kind === "code" ? line.length : 0;
+    result += line.slice(0, done);
+    const tokens = /\\[\\`]|(`+)(?!`)(?:.*?(?<!`)(\1)(?!`))?/g;
+    for (let match; kind === "prose" && !hasOpenSpan && (match = tokens.exec(line));) {
+      hasOpenSpan = Boolean(match[1] && !match[2]);
+      // In a table, a bar ends the cell even between backticks.
+      if (!match[2] || (/^\s*\|/.test(line) && /[^\\]\|/.test(match[0]))) continue;
+      result += change(line.slice(done, match.index), done === 0) + match[0];
+      done = tokens.lastIndex;
+    }
+    result += change(line.slice(done), done === 0);
+  }
+  return result;
+}
+
+/**
+ * Splits text into pieces for which `sizeOf` adds up to at most `maxSize`, at line ends where it can. A fence that is open
+ * at the end of a piece is closed there, and opened again in the next.
+ */
+export function splitMarkdown(text: string, maxSize: number, sizeOf: (text: string) => number): string[] {
+  const pieces: string[] = [];
+  let [piece, size] = ["", 0];
+  let fence: Fence | undefined;
+  const endPiece = (): void => {
+    pieces.push(fence ? `${piece.replace(/(?<![\r\n])$/, "\n")}${fence.closer}` : piece);
+    piece = fence ? `${fence.opener.slice(0, 200).trimEnd()}\n` : "";
+    size = sizeOf(piece);
+  };
+  for (const line of linesOf(text)) {
+    // A line that is too long goes by words, and a word that is too long by characters.
+    const parts =
+      sizeOf(line.text) > maxSize / 2 ? line.text.match(/\S{1,500}\s{0,500}|\s{1,500}/gu)! : [line.text];
+    for (const part of parts) {
+      if (size + sizeOf(part) > maxSize && piece) endPiece();
+      piece += part;
+      size += sizeOf(part);
+    }
+    fence = line.fence;
+  }
+  endPiece();
+  return pieces;
+}
