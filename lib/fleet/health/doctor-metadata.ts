@@ -6,6 +6,7 @@ import { hasCode } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { count, printable } from "../../base/text.ts";
 import { openStore } from "../../store/open.ts";
+import { isMetadataSet } from "../config/metadata-setting.ts";
 import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
 import type { Discovery } from "../discovery/discover.ts";
@@ -17,7 +18,7 @@ import { type Check, failedCheck } from "../messages/results.ts";
 import { type Rights, testRights } from "../metadata/rights.ts";
 import { findSource, hasMetadata } from "../metadata/source.ts";
 import { lackOf, metadataHealthOf } from "./metadata-health.ts";
-import { isSetAnywhere, isUnsupported, unsupportedWarning } from "./metadata-support.ts";
+import { isUnsupported, unsupportedWarning } from "./metadata-support.ts";
 import { groupShared, ownerOf } from "./shared-causes.ts";
 
 const maxGapLines = 10;
@@ -27,7 +28,7 @@ export async function checkMetadata(
   settings: Settings,
   access: Access,
 ): Promise<Check[]> {
-  if (!isSetAnywhere(settings)) return [];
+  if (!isMetadataSet(settings)) return [];
   const ofSpecs = await mapParallel(found, 8, (each) => checkSpec(each, settings, access));
   const name = "metadata: gaps";
   // If the store cannot be read, its own checks fail.

@@ -1,4 +1,5 @@
 /** Decides which repositories should have a metadata archive, and says so of a source that cannot have any. */
+import { isMetadataSet } from "../config/metadata-setting.ts";
 import type { Settings } from "../config/settings.ts";
 import type { Discovery } from "../discovery/discover.ts";
 import { type InventoryItem, urlOf } from "../discovery/inventory.ts";
@@ -14,12 +15,7 @@ export function expectsMetadata(item: InventoryItem, settings: Settings): boolea
   // With no source specs, every archive in the store is expected.
   if (sources.length === 0 && item.metadata) return defaults.metadata ?? metadata ?? true;
   const { forge } = item.job?.sighting?.profile ?? item.status?.summary?.profile ?? {};
-  return isSetAnywhere(settings) && hasMetadata(settings, url) && isReadable(forge);
-}
-
-/** Whether any setting turns metadata on. */
-export function isSetAnywhere({ sources, defaults, metadata }: Settings): boolean {
-  return Boolean(metadata || defaults.metadata) || sources.some((spec) => spec.metadata);
+  return isMetadataSet(settings) && hasMetadata(settings, url) && isReadable(forge);
 }
 
 export const unsupportedWarning =
