@@ -4,6 +4,7 @@
  */
 import * as v from "valibot";
 import { cursorKey } from "../../archive/log/keys.ts";
+import { missingLfsObjects } from "../../archive/metadata/writer.ts";
 import type { OpenMetadata } from "../../archive/write-metadata.ts";
 import { jsonOrUndefined } from "../../base/json.ts";
 import { itemFolders } from "../forges/metadata/layout.ts";
@@ -54,7 +55,7 @@ const cursorSchema = v.object({
   /** When the last pass that finished began, and whether the next is due before its time. */
   passedMs: ms,
   isPassDue: v.optional(v.literal(true)),
-  /** How many LFS objects the archive had lost when the last pass began. */
+  /** How many lost LFS objects a pass has been begun for, and are still lost. One more calls for another. */
   lostFiles: v.optional(v.number()),
   /** The names of the lists that the forge has refused since the last pass began. */
   refused: v.array(v.string()),
@@ -98,6 +99,7 @@ export class CursorFile {
   async save(gaps: StoredGap[]): Promise<void> {
     const { archive, writer } = this.open;
     const snapshot = archive.state.snapshot?.number ?? 0;
+    this.cursor.lostFiles = Math.min(this.cursor.lostFiles ?? 0, missingLfsObjects(archive.state));
     const text = JSON.stringify(
       v.parse(cursorSchema, { ...this.cursor, snapshot, tree: writer.treeId, gaps }),
     );

@@ -11,7 +11,7 @@ import { jsonReply } from "../support/fake-forge.ts";
 import { failure, skipAhead } from "../support/settings.ts";
 import { metadataOn, weekMs } from "./metadata-setup.ts";
 
-const isFile = (path: string) => /user-attachments|releases\/assets/.test(path);
+const isFile = (path: string) => /user-attachments|storage|releases\/assets/.test(path);
 const aboutOf = (dir: string) => JSON.parse(git(dir, ["show", "main:forge.json"]));
 
 test.each([
