@@ -4,6 +4,7 @@ import { compact } from "../../../lib/archive/compact.ts";
 import { history } from "../../../lib/archive/history.ts";
 import { decodeEntry, decodeManifest, encodeDocument } from "../../../lib/archive/log/document.ts";
 import { entryKey } from "../../../lib/archive/log/keys.ts";
+import { prune } from "../../../lib/archive/prune.ts";
 import { repair } from "../../../lib/archive/repair.ts";
 import { restore } from "../../../lib/archive/restore.ts";
 import { fleetAt } from "../../../lib/archive/restore/fleet-at.ts";
@@ -14,6 +15,7 @@ import { fsck, refsOf } from "../../support/git.ts";
 import { Random } from "../../support/random.ts";
 import { tempDir } from "../../support/temp.ts";
 import { ArchiveSetup } from "../support/archive-setup.ts";
+import { MetadataSetup } from "../support/metadata-setup.ts";
 import { Pusher } from "../support/pushes.ts";
 
 // These archives are frozen. If a test of them fails, mend the code or add a migration.
@@ -43,6 +45,7 @@ async function everySnapshot(thawed) {
 const clockKey = "_local/srv/git/clock.git";
 const copiedKey = "_local/srv/git/copied.git";
 const ownerKey = "127.0.0.1_38227/acme";
+const metadataKey = "example.com/acme/web@metadata.git";
 const pushesKey = "example.com/pushes.git";
 
 describe.each([
@@ -54,6 +57,8 @@ describe.each([
   ["format-2", pushesKey, expectedIn("format-2")[pushesKey]],
   // A copy. Its second snapshot was purged there, so the next two are in entries with higher numbers.
   ["format-2", copiedKey, expectedIn("format-2")[copiedKey]],
+  // A comment of snapshot 2 was purged, which rewrote the history as snapshot 4. It has one LFS object.
+  ["metadata", metadataKey, expectedIn("metadata")],
   // From Gitea: `lib` was renamed to `lib2`, and `web` was deleted and made again.
   ...["lib", "web", "web@5"]
     .map((name) => `${ownerKey}/${name}.git`)
@@ -81,6 +86,21 @@ describe.each([
 test("in the frozen archive of format 2, a time finds the snapshots after the wrong clock", async () => {
   const shown = await shownAt(thaw("format-2", clockKey), new Date("2026-01-04T12:00:00Z"));
   expect(shown).toEqual(expectedIn("format-2")[clockKey][4]);
+});
+
+test("a rewrite of the frozen metadata archive's history reads its commits as they were written", async () => {
+  const setup = new MetadataSetup(
+    thaw("metadata", metadataKey).options.store,
+    "https://example.com/acme/web.git",
+  );
+  await prune(setup.name, { store: setup.store, keepLast: 2 });
+  await setup.write({ "labels/1.json": "{}" });
+  const git = await setup.restored();
+  expect(git("log", "--format=%cs %s", "main~").split("\n")).toEqual([
+    "2026-01-05 0 added, 0 changed, 1 removed",
+    "2026-01-03 0 added, 0 changed, 1 removed",
+    "2026-01-02 1 added, 1 changed, 0 removed",
+  ]);
 });
 
 test("in the frozen store, names lead to their archives, and a time gives the names and settings of then", async () => {
