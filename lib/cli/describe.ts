@@ -117,7 +117,7 @@ export function describeRestore(verb: string, result: RestoreResult, paint: Pain
   const lfs = result.lfsObjects > 0 ? `, ${count(result.lfsObjects, "LFS object")}` : "";
   return [
     ...describeGaps(result.gaps, paint),
-    `${paint("green", verb)} snapshot ${result.snapshot} of ${printable(result.repository)} ` +
+    `${paint("green", verb)} snapshot ${result.snapshot} of ${printable(shownName(result))} ` +
       `(${formatTime(result.time)}) to ${printable(result.destination)}: ` +
       `${count(result.refs, "ref")}, ${formatBytes(result.bytes)}${lfs}.`,
   ];
@@ -125,8 +125,8 @@ export function describeRestore(verb: string, result: RestoreResult, paint: Pain
 
 export function describeLeftOut(leftOut: readonly LeftOut[], paint: Paint): string[] {
   return leftOut.map(
-    ({ repository, reason }) =>
-      `${paint("yellow", "Left out")} ${printable(repository)}, because ${printable(reason)}.`,
+    (each) =>
+      `${paint("yellow", "Left out")} ${printable(shownName(each))}, because ${printable(each.reason)}.`,
   );
 }
 

@@ -3,6 +3,7 @@
  * is finished, retried later, or followed by a new message that continues the work.
  */
 import type { SQSRecord } from "aws-lambda";
+import { shownName } from "../../archive/log/metadata-name.ts";
 import { messageOf, PackvaultError, toPackvaultError } from "../../base/errors.ts";
 import { count } from "../../base/text.ts";
 import { logError, type Monitor, reportTo } from "../health/monitor.ts";
@@ -48,7 +49,7 @@ export function reportFailures(
 ): void {
   for (const { step, error } of failures.filter(({ error }) => error !== except)) {
     monitor.measure(step === "copy" ? { CopyFailures: 1 } : { MaintainFailures: 1 });
-    logError(monitor, error, { repository: outcome.repository, step });
+    logError(monitor, error, { repository: shownName(outcome), step });
   }
 }
 
