@@ -1,5 +1,4 @@
 /** Archives one target's metadata, and names the outcome. The archive function, `sync` and `archive` all use it. */
-import { hasCode } from "../../base/errors.ts";
 import { count, printable } from "../../base/text.ts";
 import { parseRepository } from "../../remote/repository.ts";
 import { throwIfAborted } from "../../remote/retry.ts";
@@ -9,6 +8,7 @@ import type { Target } from "../credentials/target.ts";
 import type { MetadataResult } from "../messages/metadata.ts";
 import { type Failure, failureOf, type MetadataOutcome } from "../messages/results.ts";
 import { archiveMetadata, type MetadataOptions } from "../metadata/run.ts";
+import { NoForge } from "../metadata/source.ts";
 
 /**
  * Returns undefined where `archiveMetadata` does and, with a warning, for a server that has never answered as a forge.
@@ -26,7 +26,7 @@ export async function runMetadata(
     return { status: result.status, result };
   } catch (error) {
     throwIfAborted(target.options.signal);
-    if (hasCode(error, "unsupported") && error.problem.startsWith("no forge's API"))
+    if (error instanceof NoForge)
       return void target.options.report?.({
         kind: "warning",
         message: `no metadata is archived: ${error.message}`,

@@ -6,6 +6,7 @@ import type { Settings } from "../config/settings.ts";
 import { type Access, resolveTarget } from "../credentials/target.ts";
 import { parallelStatusReads, type StoredStatuses } from "../discovery/stored-statuses.ts";
 import type { MetadataOutcome } from "../messages/results.ts";
+import { needsRoom } from "../metadata/download.ts";
 import { hasMetadata } from "../metadata/source.ts";
 import { lastAttemptMs } from "./metadata-check-times.ts";
 import { reportAbout } from "./parallel-runs.ts";
@@ -97,7 +98,5 @@ async function syncOne(
 function hasOutgrown(outcome: MetadataOutcome | undefined): boolean {
   if (outcome?.status !== "failed") return false;
   if (!outcome.result) return outcome.error.code === "too-large" || outcome.error.code === "disk-full";
-  return outcome.result.gaps.some(
-    ({ reason, acknowledged }) => !acknowledged && reason.startsWith("it is larger than"),
-  );
+  return outcome.result.gaps.some((gap) => !gap.acknowledged && needsRoom(gap));
 }

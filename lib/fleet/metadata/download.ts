@@ -9,6 +9,7 @@ import type { LfsPointer } from "../../git/lfs-pointer.ts";
 import { shown, signInPage } from "../../remote/http/errors.ts";
 import { retrying } from "../../remote/retry.ts";
 import type { ForgeFile } from "../forges/metadata/reader.ts";
+import type { MetadataGap } from "../messages/metadata.ts";
 import type { MetadataContext } from "./context.ts";
 
 /** Stores a file at `path`, or records a gap. It throws only for the store, the rate limit and the time limit. */
@@ -68,8 +69,15 @@ async function download(
   }
 }
 
+const tooLargeWords = "it is larger than";
+
 function tooLarge(room: Room): PackvaultError {
-  return new PackvaultError("too-large", `it is larger than ${room.limit}`, room);
+  return new PackvaultError("too-large", `${tooLargeWords} ${room.limit}`, room);
+}
+
+/** Whether more scratch space might fill a gap. */
+export function needsRoom({ reason }: MetadataGap): boolean {
+  return reason.startsWith(tooLargeWords);
 }
 
 function isFaultOfFile(error: unknown): error is PackvaultError {

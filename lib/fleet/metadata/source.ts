@@ -1,17 +1,18 @@
 /** Decides whether a repository's issues and releases are archived, and finds the API that has them. */
 import type { Profile } from "../../archive/log/format.ts";
-import { PackvaultError } from "../../base/errors.ts";
+import { hasCode, PackvaultError } from "../../base/errors.ts";
 import { printable } from "../../base/text.ts";
 import { parseRepository, type Repository } from "../../remote/repository.ts";
 import { specFor } from "../config/match.ts";
 import type { Settings } from "../config/settings.ts";
 import { isCodeCommit, repositoryPathOf, type SourceSpec, specAt } from "../config/source-spec.ts";
 import type { Target } from "../credentials/target.ts";
-import { type Forge, isWikiUrl } from "../forges/forge.ts";
+import { TargetApi } from "../discovery/ask-forge.ts";
+import { type Forge, isWikiUrl, profileOf } from "../forges/forge.ts";
 import type { ForgePlace, MetadataReader } from "../forges/metadata/reader.ts";
 import { readerOf } from "../forges/metadata/readers.ts";
-import { forgeNamed } from "../forges/registry.ts";
-import { lookUp, nameOn } from "../identity/look-up.ts";
+import { forgeNamed, forges } from "../forges/registry.ts";
+import { nameOn } from "../identity/look-up.ts";
 
 /** A repository whose issues and releases can be read. */
 export interface MetadataSource {
@@ -44,18 +45,7 @@ export async function findSource(
   profile: Profile | undefined,
 ): Promise<MetadataSource | undefined> {
   const spec = specOf(settings, target.repository);
-  const answer = (spec.forge ?? profile?.forge) ? undefined : await lookUp(target, settings, {});
-  const name = spec.forge ?? (typeof answer === "object" ? answer : profile)?.forge;
-  if (!name) {
-    throw new PackvaultError(
-      "unsupported",
-      `no forge's API answers for ${printable(target.repository.url)}`,
-      {
-        remedy:
-          "Check that the token may use the API, and set forge on the source: to git, if it has no issues.",
-      },
-    );
-  }
+  const name = spec.forge ?? profile?.forge ?? (await detectForge(target, settings));
   const [reader, forge] = [readerOf(name), forgeNamed(name as Forge["name"])];
   // One spelling of the URL, so that another on the command line changes no file.
   const url = nameOn(target.repository, profile?.url).replace(/(\.git)?$/, ".git");
@@ -69,6 +59,40 @@ export async function findSource(
     id: profile?.id,
   };
   return { url, profile, spec, forge, reader, place };
+}
+
+/** Thrown for a server that answers as none of the forges. It may be a plain git server, which has no issues to lose. */
+export class NoForge extends PackvaultError {
+  constructor(url: string) {
+    super("unsupported", `no forge's API answers for ${printable(url)}`, {
+      remedy:
+        "Check that the token may use the API, and set forge on the source: to git, if it has no issues.",
+    });
+  }
+}
+
+/** Asks each forge's API in turn. An outage, or an API that refuses the token, must not pass for a server without one. */
+async function detectForge(target: Target, settings: Settings): Promise<string> {
+  let refusal: PackvaultError | undefined;
+  for (const { name } of forges.filter((forge) => readerOf(forge.name))) {
+    const api = new TargetApi(target, settings, "lookup", name);
+    try {
+      const found =
+        api.exists &&
+        (await api.ask(async ({ lookup }, client, repository) =>
+          lookup!.describe((await client.request(client.base + lookup!.byName(client, repository))).body),
+        ));
+      if (found && profileOf(found, target.repository.url)) return name;
+    } catch (error) {
+      if (!hasCode(error, "auth", "not-found", "protocol", "server") || error.retryable) throw error;
+      // A plain server's 403 is a web page, which gives no explanation.
+      if (error.problem.includes("(HTTP 403: "))
+        refusal ??= new PackvaultError("auth", error.problem, {
+          remedy: "Give the source a token that may use the API.",
+        });
+    }
+  }
+  throw refusal ?? new NoForge(target.repository.url);
 }
 
 /** Once there are specs, the default token and API are those of their server, and do not apply to another. */
