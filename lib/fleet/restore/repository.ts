@@ -171,6 +171,7 @@ export class RepositoryRestore {
       receiver: receiverOf(pushed, {
         isOriginal: this.isOriginal && !this.isCreated,
         isPrivate: visibility === "private",
+        forge: this.destination.host?.forge.name,
       }),
       beforeWrite: () => this.beforeWrite(),
     };

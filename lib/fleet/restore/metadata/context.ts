@@ -1,7 +1,9 @@
 /** What the parts of a restore of issues and releases are given. */
+import { PackvaultError } from "../../../base/errors.ts";
 import type { Report } from "../../../base/events.ts";
 import type { Written } from "../../forges/admin/metadata/model.ts";
 import type { ForgeWriter, RepositoryWriter } from "../../forges/admin/metadata/writer.ts";
+import type { ForgeName } from "../../forges/forge.ts";
 import type { ArchivedMetadata } from "./archived.ts";
 import type { Ledger } from "./ledger.ts";
 import { type Marker, markerOf } from "./marker.ts";
@@ -11,6 +13,10 @@ export interface Receiver {
   /** Whether it is the very repository that was archived, so that its ids are the archive's. */
   isOriginal: boolean;
   isPrivate: boolean;
+  /** Absent without an API. */
+  forge?: ForgeName;
+  /** The branch that HEAD names in the snapshot. */
+  defaultBranch?: string;
   /** Whether every branch and tag arrived. */
   hasAllRefs: boolean;
   /** `refused` is a ref of the snapshot that did not arrive, and that another run may bring. */
@@ -41,7 +47,9 @@ export async function ownMarkerOf(
   return trusted.get(author) ? marker : undefined;
 }
 
-/** Notes the token's own account, from something that it has just created. */
-export function trustAuthorOf({ trusted }: RestoreContext, { author }: Written): void {
+/** Checks that an item just created has its marker, without which it would be created again. Its author is the token's. */
+export function checkCreated({ trusted }: RestoreContext, { author, body }: Written): void {
+  if (!markerOf(body))
+    throw new PackvaultError("protocol", "the forge's reply lacks the text that it was sent");
   if (author !== undefined) trusted.set(author, true);
 }

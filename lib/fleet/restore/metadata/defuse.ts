@@ -20,7 +20,7 @@ const mention =
   /(?<![a-z0-9])(?!(?<=\p{Script=Latin})@[\w-]+\.\w)(?:@|&commat;|&#0*64;|&#x0*40;)(?=[\w&\\-])/u;
 const reference = /(?<![\w&/#!])([#!])(\d{1,9})\b/;
 const closingKeyword =
-  /\b(clos(?:e[sd]?|ing)|fix(?:e[sd]|ing)?|resolv(?:e[sd]?|ing)|implement(?:s|ed|ing)?|reopen(?:s|ed)?)(?=:?\s*(?:issues?\s+)?(?:[\w./-]*[#!]\d|GH-\d|\[|https?:))/gi;
+  /\b(clos(?:e[sd]?|ing)|fix(?:e[sd]|ing)?|resolv(?:e[sd]?|ing)|implement(?:s|ed|ing)?|reopen(?:s|ed)?)(?=:?\s*(?:issues?\s+)?(?:[\w./-]{0,300}[#!]\d|GH-\d|\[|https?:))/gi;
 const tokens = new RegExp(`(${address.source})|${reference.source}|${mention.source}`, "giu");
 
 /** Leaves code as it is. Text that went through this once is not changed by a second time, but for its references. */

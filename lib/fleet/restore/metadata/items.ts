@@ -5,7 +5,7 @@ import type { LiveItem } from "../../forges/admin/metadata/writer.ts";
 import type { ItemName } from "../../forges/metadata/layout.ts";
 import type { ArchivedItem } from "./archived.ts";
 import { type Contents, contentsOf, finishItem, needsOneWrite } from "./contents.ts";
-import { type RestoreContext, trustAuthorOf } from "./context.ts";
+import { checkCreated, type RestoreContext } from "./context.ts";
 import { joiner } from "./defuse.ts";
 import { isRefusal } from "./ledger.ts";
 import type { Lists } from "./lists.ts";
@@ -111,7 +111,7 @@ export class ItemsRestore {
     const { live, contents, isSettled } = made;
     this.places.set(entry.key, { folder: live.folder, number: live.number, progress: "pending" });
     this.displaced.delete(entry);
-    trustAuthorOf(this.context, live);
+    checkCreated(this.context, live);
     if (live.folder === "issues") numbers.take(live.number);
     ledger.renumber(referenceTo(entry), referenceTo(live));
     await numbers.tidy();

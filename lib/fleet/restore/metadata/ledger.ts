@@ -86,7 +86,8 @@ export class Ledger {
       return await work();
     } catch (error) {
       if (isRefusal(error)) return error;
-      if (hasCode(error, "server", "network")) this.failures.set(what, { tries: tries + 1, error });
+      if (hasCode(error, "server", "network"))
+        this.failures.set(what, { tries: error.problem === last?.problem ? tries + 1 : 1, error });
       throw error;
     }
   }

@@ -23,14 +23,20 @@ export class Lists {
     for await (const label of writer.labels()) lists.liveLabels.push(label);
     for await (const milestone of writer.milestones()) lists.liveMilestones.push(milestone);
     // In the archived repository itself, an id finds what has been renamed.
-    const byId = <T extends { id: string }>(live: T[], json: unknown): T | undefined =>
-      live.find(
-        ({ id }) => receiver.isOriginal && id === String(numberAt(json, "number") ?? numberAt(json, "id")),
+    for (const { json } of await archived.members("labels")) {
+      const label = archived.converter.label(json);
+      const isIt = ({ forgeId }: Label): boolean => forgeId !== undefined && forgeId === label.forgeId;
+      await lists.label(label, receiver.isOriginal ? lists.liveLabels.find(isIt) : undefined);
+    }
+    for (const { json } of await archived.members("milestones")) {
+      // GitHub's API names a milestone by its number.
+      const isIt = ({ id }: Live<Milestone>): boolean =>
+        Number(id) === (numberAt(json, "number") ?? numberAt(json, "id"));
+      await lists.milestone(
+        archived.converter.milestone(json),
+        receiver.isOriginal ? lists.liveMilestones.find(isIt) : undefined,
       );
-    for (const { json } of await archived.members("labels"))
-      await lists.label(archived.converter.label(json), byId(lists.liveLabels, json));
-    for (const { json } of await archived.members("milestones"))
-      await lists.milestone(archived.converter.milestone(json), byId(lists.liveMilestones, json));
+    }
     return lists;
   }
 

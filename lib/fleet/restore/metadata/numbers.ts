@@ -3,7 +3,7 @@
  * placeholder. That is deleted only once a later issue exists, since a second run must see how far the numbers have got.
  */
 import { hasCode } from "../../../base/errors.ts";
-import { type RestoreContext, trustAuthorOf } from "./context.ts";
+import { checkCreated, type RestoreContext } from "./context.ts";
 import { isRefusal } from "./ledger.ts";
 import { marked, placeholderKey } from "./marker.ts";
 import type { Survey } from "./survey.ts";
@@ -52,7 +52,7 @@ export class Numbers {
         isConfidential: false,
       });
       ledger.wrote(`placeholder ${live.number}`);
-      trustAuthorOf(this.context, live);
+      checkCreated(this.context, live);
       this.placeholders.push(live.number);
       this.take(live.number);
     }

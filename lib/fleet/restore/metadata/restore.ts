@@ -8,6 +8,7 @@ import { didNotArrive, type PushResult } from "../../../archive/restore/push-typ
 import { withSnapshot } from "../../../archive/restore/snapshot.ts";
 import { hasCode } from "../../../base/errors.ts";
 import { printable } from "../../../base/text.ts";
+import { headTarget } from "../../../git/refs.ts";
 import { writerApi } from "../../forges/admin/metadata/api.ts";
 import { writers } from "../../forges/admin/metadata/registry.ts";
 import type { ForgeWriter, RepositoryWriter, WriterApi } from "../../forges/admin/metadata/writer.ts";
@@ -23,8 +24,8 @@ import { restorePass } from "./pass.ts";
 import { type CodeSnapshot, momentOf, snapshotAt } from "./snapshot.ts";
 import { readEntries } from "./survey.ts";
 
-/** A restore stops once this many passes in a row have failed, and none has got a write through. */
-const maxIdlePasses = 5;
+/** A restore stops once this many passes in a row have got nothing through, or this many have failed in the same way. */
+const maxIdlePasses = { all: 15, alike: 5 };
 const defaultRetryDelayMs = 500;
 
 /** Restores to one forge share their pace. */
@@ -96,8 +97,8 @@ export function isFinal({ error, gaps }: RestoredMetadata): boolean {
 
 /** Returns what a push has shown of the repository, with the `facts` that it cannot show. */
 export function receiverOf(
-  { updates, extraRefs }: PushResult,
-  facts: Pick<Receiver, "isOriginal" | "isPrivate">,
+  { updates, extraRefs, head }: PushResult,
+  facts: Pick<Receiver, "isOriginal" | "isPrivate" | "forge">,
 ): Receiver {
   const statuses = new Map<string, "present" | "refused">(extraRefs.map((ref) => [ref, "present"]));
   for (const { ref, old, status } of updates)
@@ -107,6 +108,7 @@ export function receiverOf(
     );
   return {
     ...facts,
+    defaultBranch: headTarget(head)?.replace(/^refs\/heads\//, ""),
     hasAllRefs: !updates.some(didNotArrive),
     refStatus: (ref) => statuses.get(ref) ?? "absent",
   };
@@ -145,17 +147,20 @@ async function restoreInPasses(
   if (lacks.length > 0)
     archived.archive.warn(`This snapshot lacks, or has older forms of, the ${printable(lacks.join(", "))}`);
   const entries = await readEntries(archived);
-  for (let idlePasses = 0; ;) {
+  /** Why each pass has failed since the last write that is known to have worked. */
+  let problems: string[] = [];
+  for (;;) {
     const writesBefore = ledger.writes;
     try {
       return await restorePass(context, entries);
     } catch (error) {
-      idlePasses = ledger.writes > writesBefore ? 1 : idlePasses + 1;
-      if (!hasCode(error, "network", "server") || !error.retryable || idlePasses === maxIdlePasses)
-        throw error;
+      if (!hasCode(error, "network", "server") || !error.retryable) throw error;
+      problems = [...(ledger.writes > writesBefore ? [] : problems), error.problem];
+      const alike = problems.filter((problem) => problem === error.problem).length;
+      if (alike === maxIdlePasses.alike || problems.length === maxIdlePasses.all) throw error;
       report({ kind: "notice", message: `checking what arrived, and going on: ${error.problem}` });
       // The forge may still be at work on the request.
-      await sleep(retryDelayMs * 2 ** idlePasses, undefined, { signal });
+      await sleep(retryDelayMs * 2 ** alike, undefined, { signal });
     }
   }
 }

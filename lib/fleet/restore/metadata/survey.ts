@@ -69,10 +69,13 @@ export async function survey(
       const { number } = live;
       if (folder === "issues") taken.add(number);
       const entry = entries.get(referenceTo(live));
-      const isOriginal = entry && isSameItem(entry.identity, identityOf(live), receiver.isOriginal);
-      const marker = isOriginal
-        ? { key: entry.key, progress: "done" as const }
-        : await ownMarkerOf(context, live);
+      const own = await ownMarkerOf(context, live);
+      // In a repository that was restored and then archived, an original has the marker of an item of another archive.
+      const isOriginal =
+        entry &&
+        !keys.has(own?.key ?? "") &&
+        isSameItem(entry.identity, identityOf(live), receiver.isOriginal);
+      const marker = isOriginal ? { key: entry.key, progress: "done" as const } : own;
       if (!marker) continue;
       const { key, progress } = marker;
       if (key === placeholderKey && progress === "pending") placeholders.push(number);

@@ -74,7 +74,10 @@ export function hunkOf({ code }: Comment): string | undefined {
 }
 
 export function releaseSentences(release: Release): string[] {
-  return [`${who(release)} ${release.isDraft ? "drafted" : "published"} this${when(release.createdAt)}.`];
+  const verb = release.isDraft ? "drafted" : "published";
+  return [
+    `${who(release)} ${verb} this${release.isPrerelease ? " pre-release" : ""}${when(release.createdAt)}.`,
+  ];
 }
 
 export function continuationOf(written: Written, nth: number, total: number): string {

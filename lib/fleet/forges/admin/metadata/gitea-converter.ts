@@ -11,6 +11,17 @@ const verdicts = new Map<string | undefined, Comment["verdict"]>([
   ["COMMENT", "commented"],
 ]);
 
+/** What the shared model has no field for, by the field that turns it on. */
+const otherDemands = new Map([
+  ["enable_merge_whitelist", "who may merge"],
+  ["enable_approvals_whitelist", "whose approval counts"],
+  ["protected_file_patterns", "the protected files"],
+  ["block_on_rejected_reviews", "the block by a request for changes"],
+  ["block_on_official_review_requests", "the block by a request for a review"],
+  ["block_on_outdated_branch", "an up-to-date branch"],
+  ["block_admin_merge_override", "the block on administrators"],
+]);
+
 export const giteaConverter: MetadataConverter = {
   item(json, _folder, parts) {
     const pull = parts.pull?.[0];
@@ -59,6 +70,7 @@ export const giteaConverter: MetadataConverter = {
       dismissesStaleApprovals: isOn("dismiss_stale_approvals"),
       requiredChecks: isOn("enable_status_check") ? listAt(json, "status_check_contexts").map(String) : [],
       requiresSignatures: isOn("require_signed_commits"),
+      others: [...otherDemands].flatMap(([field, phrase]) => (valueAt(json, field) ? phrase : [])),
       source: { forge: "gitea", folder, json },
     };
   },

@@ -7,7 +7,7 @@ import { nextGiteaPage } from "../../gitea.ts";
 import { textAt, valueAt } from "../../json.ts";
 import { listAt, numberAt } from "../../metadata/common.ts";
 import type { ItemName } from "../../metadata/layout.ts";
-import { nameOf } from "../admin.ts";
+import { ignoreRefusal, nameOf } from "../admin.ts";
 import type { Label, Milestone, Protection } from "./model.ts";
 import { issueOf, labelOf, milestoneOf, releaseOf, writtenOf } from "./shared.ts";
 import type {
@@ -208,9 +208,7 @@ class GiteaRepository implements RepositoryWriter {
       const body = { ...(source.json as object), created_at: undefined, updated_at: undefined };
       return [{ name: protection.name, path, body, lost: [] }];
     }
-    return patterns.map((pattern) => {
-      // GitLab's `*` also matches a slash.
-      const name = source.forge === "gitlab" ? pattern.replace(/\*+/g, "**") : pattern;
+    return patterns.map((name) => {
       const body = {
         rule_name: name,
         enable_push: pushers !== "nobody",
@@ -222,7 +220,12 @@ class GiteaRepository implements RepositoryWriter {
         status_check_contexts: requiredChecks,
         require_signed_commits: protection.requiresSignatures,
       };
-      return { name, path, body, lost: pushers === "some" ? ["who may push, so nobody may yet"] : [] };
+      return {
+        name,
+        path,
+        body,
+        lost: pushers === "some" ? ["the list of who may push, so that nobody may"] : [],
+      };
     });
   }
 
@@ -275,12 +278,6 @@ class GiteaRepository implements RepositoryWriter {
     const path = `${this.path}${holder}/assets?name=${encodeURIComponent(file.name)}`;
     return liveFileOf(await this.api.upload(path, file, { field: "attachment" }));
   }
-}
-
-/** A `catch` handler that turns a 403, 404 or 405 into undefined. */
-function ignoreRefusal(error: unknown): undefined {
-  if (!hasCode(error, "not-found", "auth", "server") || ![403, 404, 405].includes(error.httpStatus!))
-    throw error;
 }
 
 function withId<T>(value: T, json: unknown): Live<T> {

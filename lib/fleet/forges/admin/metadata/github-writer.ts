@@ -34,6 +34,7 @@ export const githubWriter: ForgeWriter = {
   hasSharedNumbers: true,
   hasConfidential: false,
   hasDraftReleases: true,
+  ignoresLabelCase: true,
   hasQuickActions: false,
   limits: { titleLength: 256, bodyBytes: 65_536, releaseBodyBytes: 125_000 },
   // These are GitHub's secondary rate limits on creating content. Enterprise Server has none by default.

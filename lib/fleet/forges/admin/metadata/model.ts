@@ -56,6 +56,8 @@ export interface Comment extends Written {
 }
 
 export interface Label {
+  /** It stays when the label is renamed. */
+  forgeId?: number;
   name: string;
   /** Six hexadecimal digits, without `#`. */
   color?: string;

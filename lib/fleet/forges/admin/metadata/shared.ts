@@ -56,6 +56,7 @@ export function pullOf(json: unknown): Pull {
 
 export function labelOf(json: unknown): Label {
   return {
+    forgeId: numberAt(json, "id"),
     name: typeof json === "string" ? json : (textAt(json, "name") ?? ""),
     color: /^#?([0-9a-f]{6})$/i.exec(textAt(json, "color") ?? "")?.[1],
     description: textAt(json, "description"),
