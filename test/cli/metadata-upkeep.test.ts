@@ -53,7 +53,7 @@ test("<URL>@metadata names the metadata archive, also after a rename, for all bu
 });
 
 test("a command on a repository covers its metadata, and damage there fails it without hiding the code's result", async () => {
-  const { setup, site, cli, forge, hosted } = await renamed();
+  const { setup, site, cli, forge, hosted, sources, options } = await renamed();
   const refusal = await cli.run(["purge", site, blobId("new wording")]);
   expect(refusal.code).toBe(1);
   expect(refusal.stderr).toContain(
@@ -78,6 +78,7 @@ test("a command on a repository covers its metadata, and damage there fails it w
   expect(JSON.parse(pruned.stdout)).toMatchObject({ kept: 1, metadata: { error: { code: "damaged" } } });
 
   forge.delete(hosted);
+  await sync(await settingsOf({ sources }), options);
   expect(await cli.json(["forget", site, "--yes", "--grace", "0s"])).toMatchObject({
     metadata: { snapshots: 1 },
   });
