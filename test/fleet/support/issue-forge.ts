@@ -9,6 +9,8 @@
  * issues/tracker.ts has the rest of what a test can do to a repository.
  */
 import { createHash } from "node:crypto";
+import { appendFileSync } from "node:fs";
+import { jsonOrUndefined } from "../../../lib/base/json.ts";
 import { github } from "./issues/github.ts";
 import { gitlab } from "./issues/gitlab.ts";
 import { findRoute } from "./issues/routes.ts";
@@ -32,6 +34,8 @@ export class IssueForge extends StatefulForge {
   readonly refused = new Set<Area>();
   /** If set, the API sends its rate limit's headers, and refuses what is over it. Windows go by `Date.now()`. */
   rateLimit?: { limit: number; windowMs: number };
+  /** Replaces a reply of the API, after the request has had its effect. */
+  alter?: (request, reply) => object;
   /** The most items on a page. */
   maxPageSize = 100;
   /** How far the forge's clock jumps after each change, so that no change is recent. With 0, it keeps real time. */
@@ -96,6 +100,8 @@ export class IssueForge extends StatefulForge {
     let reply = isOver
       ? refuse(this.kind === "github" ? 403 : 429, "API rate limit exceeded")
       : (this.answerRoute(request) ?? (await super.answer(request, next)));
+    reply = this.alter?.(request, reply) ?? reply;
+    if (process.env.FORGE_TRAFFIC) this.record(process.env.FORGE_TRAFFIC, request, reply);
     if (request.method === "GET" && reply.status === 200 && typeof reply.body === "string") {
       const etag = `W/"${createHash("md5").update(reply.body).digest("hex")}"`;
       const isSame = request.headers["if-none-match"] === etag;
@@ -128,6 +134,12 @@ export class IssueForge extends StatefulForge {
     const call = { forge: this, hosted, tracker: hosted?.tracker, request, url, body, ...parameters };
     const reply = route.answer(call) || notFound;
     return reply === "elsewhere" ? undefined : reply;
+  }
+
+  /** Appends an exchange to a file, for issues/check-traffic.ts. */
+  private record(file: string, { method, path, body }, { status, body: reply }) {
+    const [sent, answered] = [body, reply].map((text) => jsonOrUndefined(`${text}`));
+    appendFileSync(file, `${JSON.stringify({ forge: this.kind, method, path, body: sent, status, reply: answered })}\n`);
   }
 
   private currentWindow() {

@@ -64,7 +64,7 @@ export function githubJson({ forge, hosted, tracker }) {
     url: `${api}/releases/assets/${file.id}`,
     browser_download_url: `${web}/releases/download/${release.tag}/${encodeURIComponent(file.name)}`,
   });
-  return {
+  const json = {
     ...{ label, milestone, asset },
     issue: (each) => ({
       ...item(each),
@@ -93,6 +93,10 @@ export function githubJson({ forge, hosted, tracker }) {
         : createHash("sha1").update(`${forge.changes}`).digest("hex"),
       mergeable_state: forge.changes % 2 ? "clean" : "unknown",
     }),
+    listedPull(each) {
+      const { comments, review_comments, mergeable_state, merged, merged_by, ...rest } = json.pull(each);
+      return rest;
+    },
     comment: (each) => ({
       ...{ ...written(each), ...times(each), issue_url: `${api}/issues/${each.item.number}` },
       url: `${api}/issues/comments/${each.id}`,
@@ -150,4 +154,5 @@ export function githubJson({ forge, hosted, tracker }) {
       ...each.rules,
     }),
   };
+  return json;
 }

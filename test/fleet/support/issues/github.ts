@@ -80,7 +80,7 @@ const routes = [
   get("/issues/{number}/comments", undefined, (call, json) =>
     withItem(call, (item) => pageReply(call, item.comments, json.comment)),
   ),
-  get("/pulls", "pulls", (call, json) => feed(call, "pulls", ["pull"], json.pull)),
+  get("/pulls", "pulls", (call, json) => feed(call, "pulls", ["pull"], json.listedPull)),
   get("/pulls/comments", "pulls", (call, json) =>
     feed(call, "review comments", ["pull"], json.reviewComment, (item) => item.reviewComments),
   ),

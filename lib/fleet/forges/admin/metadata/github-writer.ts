@@ -159,7 +159,7 @@ class GithubRepository implements RepositoryWriter {
   /** It starts as a draft, since a repository may forbid any change to the files of a published release. */
   async createRelease({ tag, name, body, target, isDraft, isPrerelease }: NewRelease): Promise<LiveRelease> {
     const fields = { tag_name: tag, name, body, draft: true, prerelease: isPrerelease };
-    // The branch that a draft is to be made from may be gone.
+    // The commit that a draft is to be made from may be gone.
     const requests = isDraft && target ? [{ ...fields, target_commitish: target }, fields] : [fields];
     return liveReleaseOf(await this.firstAccepted("POST", `${this.path}/releases`, requests));
   }
@@ -173,14 +173,14 @@ class GithubRepository implements RepositoryWriter {
   }
 
   async addReleaseFile({ id }: LiveRelease, file: UploadSource): Promise<LiveFile> {
-    const release = await this.get(`/releases/${id}`);
+    const [release, name] = [await this.get(`/releases/${id}`), this.fitFileName(file.name)];
     for await (const asset of this.list(`/releases/${id}/assets?`)) {
-      if (textAt(asset, "name") === file.name && !isUploaded(asset))
+      if (textAt(asset, "name") === name && !isUploaded(asset))
         await this.api.write("DELETE", `${this.path}/releases/assets/${numberAt(asset, "id")}`);
     }
     const url = textAt(release, "upload_url")?.split("{")[0] ?? `${this.path}/releases/${id}/assets`;
     return liveFileOf(
-      await this.api.upload(`${url}?name=${encodeURIComponent(file.name)}`, file),
+      await this.api.upload(`${url}?name=${encodeURIComponent(name)}`, file),
       releaseOf(release).tag,
     );
   }
@@ -257,11 +257,11 @@ class GithubRepository implements RepositoryWriter {
 }
 
 function groupsOf({ labels, milestone }: Partial<NewItem>): object {
-  return { labels: labels?.map(({ id }) => id), milestone: milestone && Number(milestone.id) };
+  return { labels: labels?.map(({ name }) => name), milestone: milestone && Number(milestone.id) };
 }
 
 function liveLabelOf(json: unknown): Live<Label> {
-  return { ...labelOf(json), id: labelOf(json).name };
+  return { ...labelOf(json), id: String(numberAt(json, "id")) };
 }
 
 function liveMilestoneOf(json: unknown): Live<Milestone> {

@@ -260,7 +260,7 @@ function pathOfRule({ path, name }: FittedRule): string {
 }
 
 function fieldsOf({ body, labels, milestone }: Partial<NewItem>): object {
-  const names = labels?.map(({ id }) => id).join(",");
+  const names = labels?.map(({ name }) => name).join(",");
   return { description: body, labels: names || undefined, milestone_id: milestone && Number(milestone.id) };
 }
 
@@ -271,7 +271,7 @@ function packageNameOf(text: string): string {
 }
 
 function liveLabelOf(json: unknown): Live<Label> {
-  return { ...labelOf(json), id: labelOf(json).name };
+  return { ...labelOf(json), id: String(numberAt(json, "id")) };
 }
 
 function liveMilestoneOf(json: unknown): Live<Milestone> {
