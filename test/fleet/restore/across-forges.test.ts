@@ -14,7 +14,8 @@ async function between(from: Kind, to: Kind) {
   return {
     ...{ source, forge },
     copy: () => forge.find("neu/web").tracker,
-    restore: async () => (await restoreRepository(source.url, forge.url("neu/web"), settings, source.options)).metadata,
+    restore: async () =>
+      (await restoreRepository(source.url, forge.url("neu/web"), settings, source.options)).metadata,
     writes: () => forge.apiLog.filter((line) => !line.startsWith("GET")),
   };
 }
@@ -47,13 +48,35 @@ test.each([
 
   expect(result.status).toBe("restored");
   const titled = (title: string) => copy().items.find((item) => item.title.includes(title));
-  const grouped = { labels: [{ name: "needs: help", color: "00ff00" }], milestone: { title: "One", state: "closed", dueOn: "2026-03-01" } };
-  expect(titled("Open")).toMatchObject({ number: 1, state: "open", body: expect.stringContaining("alice"), ...grouped });
+  const grouped = {
+    labels: [{ name: "needs: help", color: "00ff00" }],
+    milestone: { title: "One", state: "closed", dueOn: "2026-03-01" },
+  };
+  expect(titled("Open")).toMatchObject({
+    number: 1,
+    state: "open",
+    body: expect.stringContaining("alice"),
+    ...grouped,
+  });
   expect(titled("Open").comments).toMatchObject([{ body: expect.stringMatching(/bob[^]*Agreed/) }]);
   expect(titled("Closed")).toMatchObject({ number: 3, state: "closed", isLocked: true });
-  expect(titled("Proposed")).toMatchObject({ type: "pull", state: "open", head: "topic", isDraft: true, ...grouped });
-  expect(titled("Proposed").comments.map((each) => each.body).join()).toMatch(/approved[^]*On a line|On a line[^]*approved/i);
-  expect(titled("Merged")).toMatchObject({ type: "issue", state: "closed", body: expect.stringMatching(/merged/i) });
+  expect(titled("Proposed")).toMatchObject({
+    type: "pull",
+    state: "open",
+    head: "topic",
+    isDraft: true,
+    ...grouped,
+  });
+  expect(
+    titled("Proposed")
+      .comments.map((each) => each.body)
+      .join(),
+  ).toMatch(/approved[^]*On a line|On a line[^]*approved/i);
+  expect(titled("Merged")).toMatchObject({
+    type: "issue",
+    state: "closed",
+    body: expect.stringMatching(/merged/i),
+  });
   expect(copy().releases).toMatchObject([{ tag: "v1", body: expect.stringContaining("Thanks") }]);
   expect(copy().releases[0].isDraft).toBeFalsy();
   expect(bytesOf(copy().packages)).toEqual(["zipped"]);
@@ -65,29 +88,41 @@ test.each([
   expect(writes()).toEqual([]);
 });
 
-test.each(["github", "gitlab"] as const)("on %s, a restore whose every third write loses its reply ends without duplicates", async (kind) => {
-  const { source, forge, copy, restore } = await between(kind, kind);
-  const issue = source.tracker.addIssue({ state: "closed", milestone: source.tracker.addMilestone({ state: "closed" }) });
-  source.tracker.addComment(issue);
-  source.tracker.addPull();
-  source.tracker.addRelease({ tag: "v1", files: { "a.zip": "a", "b.zip": "b" } });
-  await source.archive();
-  let writes = 0;
-  forge.alter = (request, reply) =>
-    request.method !== "GET" && /\/(issues|pulls|merge_requests|milestones|releases)/.test(request.path) && ++writes % 3 === 0 ? jsonReply({}, {}, 502) : reply;
+test.each(["github", "gitlab"] as const)(
+  "on %s, a restore whose every third write loses its reply ends without duplicates",
+  async (kind) => {
+    const { source, forge, copy, restore } = await between(kind, kind);
+    const issue = source.tracker.addIssue({
+      state: "closed",
+      milestone: source.tracker.addMilestone({ state: "closed" }),
+    });
+    source.tracker.addComment(issue);
+    source.tracker.addPull();
+    source.tracker.addRelease({ tag: "v1", files: { "a.zip": "a", "b.zip": "b" } });
+    await source.archive();
+    let writes = 0;
+    forge.alter = (request, reply) =>
+      request.method !== "GET" &&
+      /\/(issues|pulls|merge_requests|milestones|releases)/.test(request.path) &&
+      ++writes % 3 === 0
+        ? jsonReply({}, {}, 502)
+        : reply;
 
-  let result = await restore();
-  for (let runs = 1; result.status !== "restored" && runs < 8; runs++) result = await restore();
+    let result = await restore();
+    for (let runs = 1; result.status !== "restored" && runs < 8; runs++) result = await restore();
 
-  expect(result).toMatchObject({ status: "restored", gaps: [] });
-  expect(copy().items).toMatchObject([{ state: "closed", comments: [{}] }, { type: "pull" }]);
-  expect(copy().milestones).toMatchObject([{ state: "closed" }]);
-  expect(copy().releases).toMatchObject([{ files: [{ name: "a.zip" }, { name: "b.zip" }] }]);
-});
+    expect(result).toMatchObject({ status: "restored", gaps: [] });
+    expect(copy().items).toMatchObject([{ state: "closed", comments: [{}] }, { type: "pull" }]);
+    expect(copy().milestones).toMatchObject([{ state: "closed" }]);
+    expect(copy().releases).toMatchObject([{ files: [{ name: "a.zip" }, { name: "b.zip" }] }]);
+  },
+);
 
 test("on GitLab, a maintainer keeps the numbers, secrets stay so, and files are uploads where packages are off", async () => {
   const { source, forge, copy, restore } = await between("gitlab", "gitlab");
-  source.tracker.addComment(source.tracker.addIssue({ number: 3, isConfidential: true }), { isInternal: true });
+  source.tracker.addComment(source.tracker.addIssue({ number: 3, isConfidential: true }), {
+    isInternal: true,
+  });
   source.tracker.addRelease({ tag: "v1", files: { "app.zip": "zipped" } });
   await source.archive();
   forge.members.admin = "maintainer";
@@ -97,7 +132,9 @@ test("on GitLab, a maintainer keeps the numbers, secrets stay so, and files are 
 
   expect(copy().issues.get(3)).toMatchObject({ isConfidential: true, comments: [{ isInternal: true }] });
   expect(bytesOf(copy().attachments)).toEqual(["zipped"]);
-  expect(copy().releases[0].files).toMatchObject([{ url: expect.stringMatching(/^http.*\/uploads\/\w+\/app.zip$/) }]);
+  expect(copy().releases[0].files).toMatchObject([
+    { url: expect.stringMatching(/^http.*\/uploads\/\w+\/app.zip$/) },
+  ]);
 });
 
 test("on GitHub, a draft outlives its branch, and an upload that was cut short is replaced", async () => {
@@ -119,22 +156,27 @@ test("on GitHub, a draft outlives its branch, and an upload that was cut short i
   expect(copy().tipOf("refs/tags/v2")).toBeUndefined();
 });
 
-test.each(["github", "gitlab"] as const)("on %s, odd labels are fitted, issues are turned on, and a stranger's marker is not believed", async (kind) => {
-  const { source, forge, copy, restore } = await between("gitlab", kind);
-  const labels = ["a", "b"].map((end) => source.tracker.addLabel({ name: `${"x".repeat(60)}, ${end}`, description: "y".repeat(200) }));
-  source.tracker.addIssue({ labels });
-  await source.archive();
-  const hosted = forge.create("neu/web");
-  hosted.git.git("update-ref", "-d", "refs/heads/main");
-  hosted.tracker.has.issues = false;
+test.each(["github", "gitlab"] as const)(
+  "on %s, odd labels are fitted, issues are turned on, and a stranger's marker is not believed",
+  async (kind) => {
+    const { source, forge, copy, restore } = await between("gitlab", kind);
+    const labels = ["a", "b"].map((end) =>
+      source.tracker.addLabel({ name: `${"x".repeat(60)}, ${end}`, description: "y".repeat(200) }),
+    );
+    source.tracker.addIssue({ labels });
+    await source.archive();
+    const hosted = forge.create("neu/web");
+    hosted.git.git("update-ref", "-d", "refs/heads/main");
+    hosted.tracker.has.issues = false;
 
-  expect(await restore()).toMatchObject({ status: "restored", created: { issues: 1, labels: 2 } });
-  expect(copy().issues.get(1).labels).toEqual(copy().labels);
+    expect(await restore()).toMatchObject({ status: "restored", created: { issues: 1, labels: 2 } });
+    expect(copy().issues.get(1).labels).toEqual(copy().labels);
 
-  copy().issues.get(1).author = "mallory";
-  forge.members.mallory = "developer";
-  expect(await restore()).toMatchObject({ created: { issues: 1 }, renumbered: [{ from: "#1", to: "#2" }] });
-});
+    copy().issues.get(1).author = "mallory";
+    forge.members.mallory = "developer";
+    expect(await restore()).toMatchObject({ created: { issues: 1 }, renumbered: [{ from: "#1", to: "#2" }] });
+  },
+);
 
 test("a GitHub App knows its own issues again, though it is no user", async () => {
   const { source, forge, copy, restore } = await between("github", "github");
@@ -144,7 +186,9 @@ test("a GitHub App knows its own issues again, though it is no user", async () =
   copy().issues.get(1).author = "restorer[bot]";
   forge.intercept = ({ path }) => {
     if (path === "/api/graphql") return jsonReply({ data: { viewer: { login: "restorer[bot]" } } });
-    return path === "/api/v3/user" ? jsonReply({ message: "Resource not accessible by integration" }, {}, 403) : undefined;
+    return path === "/api/v3/user"
+      ? jsonReply({ message: "Resource not accessible by integration" }, {}, 403)
+      : undefined;
   };
 
   expect(await restore()).toMatchObject({ status: "restored", existing: 1, created: { issues: 0 } });
@@ -152,7 +196,11 @@ test("a GitHub App knows its own issues again, though it is no user", async () =
 
 describe("protections", () => {
   const checks = { strict: true, contexts: ["ci"], checks: [{ context: "ci", app_id: 15 }] };
-  const reviews = { required_approving_review_count: 2, dismiss_stale_reviews: true, require_code_owner_reviews: true };
+  const reviews = {
+    required_approving_review_count: 2,
+    dismiss_stale_reviews: true,
+    require_code_owner_reviews: true,
+  };
 
   async function fromGitHub(to: Kind) {
     const setup = await between("github", to);
@@ -161,12 +209,18 @@ describe("protections", () => {
       restrictions: { users: [{ login: "admin" }, { login: "left" }], teams: [], apps: [] },
     });
     setup.source.tracker.protect("topic", {
-      required_pull_request_reviews: { ...reviews, bypass_pull_request_allowances: { users: [], teams: [{ slug: "core" }], apps: [] } },
+      required_pull_request_reviews: {
+        ...reviews,
+        bypass_pull_request_allowances: { users: [], teams: [{ slug: "core" }], apps: [] },
+      },
     });
     setup.source.tracker.addRuleset("Releases", {
       conditions: { ref_name: { include: ["~DEFAULT_BRANCH", "refs/heads/release/**/*"], exclude: [] } },
       rules: [{ type: "update" }, { type: "non_fast_forward" }],
-      bypass_actors: [{ actor_type: "Team", actor_id: 9 }, { actor_type: "RepositoryRole", actor_id: 5 }],
+      bypass_actors: [
+        { actor_type: "Team", actor_id: 9 },
+        { actor_type: "RepositoryRole", actor_id: 5 },
+      ],
     });
     setup.source.tracker.addRuleset("Off", { enforcement: "disabled" });
     await setup.source.archive();
@@ -175,14 +229,25 @@ describe("protections", () => {
 
   async function fromGitLab(to: Kind) {
     const setup = await between("gitlab", to);
-    setup.source.tracker.protect("main", { push_access_levels: [{ access_level: 40, user_id: 7 }], code_owner_approval_required: true });
-    setup.source.tracker.protect("release/*", { push_access_levels: [{ access_level: 30 }], merge_access_levels: [{ access_level: 30 }] });
+    setup.source.tracker.protect("main", {
+      push_access_levels: [{ access_level: 40, user_id: 7 }],
+      code_owner_approval_required: true,
+    });
+    setup.source.tracker.protect("release/*", {
+      push_access_levels: [{ access_level: 30 }],
+      merge_access_levels: [{ access_level: 30 }],
+    });
     await setup.source.archive();
     return setup;
   }
 
   const levelsOn = ({ protections }) =>
-    Object.fromEntries(protections.map(({ name, rules }) => [name, [rules.push_access_levels?.[0].access_level, rules.merge_access_levels?.[0].access_level]]));
+    Object.fromEntries(
+      protections.map(({ name, rules }) => [
+        name,
+        [rules.push_access_levels?.[0].access_level, rules.merge_access_levels?.[0].access_level],
+      ]),
+    );
 
   test("from GitHub to GitHub, all but the accounts that are gone", async () => {
     const { forge, copy, restore, writes } = await fromGitHub("github");
@@ -193,7 +258,14 @@ describe("protections", () => {
       expect.stringMatching(/Releases: .* that may bypass it$/),
     ]);
     expect(copy().protections).toMatchObject([
-      { name: "main", rules: { required_status_checks: checks, required_signatures: { enabled: true }, restrictions: { users: [{ login: "admin" }] } } },
+      {
+        name: "main",
+        rules: {
+          required_status_checks: checks,
+          required_signatures: { enabled: true },
+          restrictions: { users: [{ login: "admin" }] },
+        },
+      },
       { name: "topic", rules: { required_pull_request_reviews: reviews } },
     ]);
     expect(copy().rulesets).toMatchObject([
@@ -211,15 +283,31 @@ describe("protections", () => {
     const reasons = reasonsOf(await restore()).join("\n");
 
     expect(levelsOn(copy())).toEqual({ main: [0, 40], topic: [0, 40], "release/*": [0, 40] });
-    for (const lost of [/main.*required checks/, /main.*signed commits/, /main.*the rule update/, /topic.*required approvals/, /topic.*code owners/, /Off/])
+    for (const lost of [
+      /main.*required checks/,
+      /main.*signed commits/,
+      /main.*the rule update/,
+      /topic.*required approvals/,
+      /topic.*code owners/,
+      /Off/,
+    ])
       expect(reasons).toMatch(lost);
   });
 
   test("from GitLab to GitHub, as rulesets whose patterns match as much", async () => {
     const { copy, restore } = await fromGitLab("github");
 
-    expect(reasonsOf(await restore())).toEqual([expect.stringMatching(/main: .*who may push.*who may merge.*code owners/)]);
-    expect(Object.fromEntries(copy().rulesets.map(({ rules }) => [rules.conditions.ref_name.include.join(" "), rules.rules.map(({ type }) => type)]))).toEqual({
+    expect(reasonsOf(await restore())).toEqual([
+      expect.stringMatching(/main: .*who may push.*who may merge.*code owners/),
+    ]);
+    expect(
+      Object.fromEntries(
+        copy().rulesets.map(({ rules }) => [
+          rules.conditions.ref_name.include.join(" "),
+          rules.rules.map(({ type }) => type),
+        ]),
+      ),
+    ).toEqual({
       "refs/heads/main": ["deletion", "non_fast_forward", "pull_request"],
       "refs/heads/release/* refs/heads/release/*/**/*": ["deletion", "non_fast_forward"],
     });
@@ -231,13 +319,19 @@ describe("protections", () => {
     await restore();
     forge.refused.clear();
     copy().protect("main");
-    forge.intercept = ({ body }) => (/"push_access_level":0/.test(body) ? jsonReply({ message: "No" }, {}, 422) : undefined);
+    forge.intercept = ({ body }) =>
+      /"push_access_level":0/.test(body) ? jsonReply({ message: "No" }, {}, 422) : undefined;
 
-    expect(await restore()).toMatchObject({ status: "incomplete", gaps: [{ kind: "failed", what: "protection main" }] });
+    expect(await restore()).toMatchObject({
+      status: "incomplete",
+      gaps: [{ kind: "failed", what: "protection main" }],
+    });
     expect(levelsOn(copy()).main).toEqual([40, 40]);
 
     forge.intercept = undefined;
-    expect(reasonsOf(await restore())).toEqual([expect.stringMatching(/main: .*keys that may push.*code_owner_approval_required/)]);
+    expect(reasonsOf(await restore())).toEqual([
+      expect.stringMatching(/main: .*keys that may push.*code_owner_approval_required/),
+    ]);
     expect(levelsOn(copy())).toEqual({ main: [0, 40], "release/*": [30, 30] });
   });
 });

@@ -139,7 +139,10 @@ export class IssueForge extends StatefulForge {
   /** Appends an exchange to a file, for issues/check-traffic.ts. */
   private record(file: string, { method, path, body }, { status, body: reply }) {
     const [sent, answered] = [body, reply].map((text) => jsonOrUndefined(`${text}`));
-    appendFileSync(file, `${JSON.stringify({ forge: this.kind, method, path, body: sent, status, reply: answered })}\n`);
+    appendFileSync(
+      file,
+      `${JSON.stringify({ forge: this.kind, method, path, body: sent, status, reply: answered })}\n`,
+    );
   }
 
   private currentWindow() {

@@ -142,7 +142,8 @@ export class StatefulForge {
     if (request.method !== "GET" && token !== this.token)
       return refuse(403, "Resource not accessible by this token");
     const route = `${request.method} ${url.pathname.slice(root.length)}`;
-    if (route === "GET /user") return jsonReply({ id: 1, [this.kind === "github" ? "login" : "username"]: "admin" });
+    if (route === "GET /user")
+      return jsonReply({ id: 1, [this.kind === "github" ? "login" : "username"]: "admin" });
     const body = request.body.length > 0 ? JSON.parse(request.body) : {};
     return (
       (this.kind === "github" ? this.answerGitHub(route, body) : this.answerGitLab(route, body)) ?? notFound

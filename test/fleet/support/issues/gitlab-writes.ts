@@ -21,8 +21,16 @@ const badTitle = ({ body: { title } }) =>
 /** Sets a request's fields on an item. A label that does not exist is created, and an unknown milestone is ignored. */
 function update(call, item) {
   const { forge, tracker } = call;
-  const { title, description, labels, milestone_id, state_event, discussion_locked, confidential } =
-    call.body;
+  const {
+    title,
+    description,
+    add_labels,
+    labels = add_labels,
+    milestone_id,
+    state_event,
+    discussion_locked,
+    confidential,
+  } = call.body;
   notifyMentioned(forge, title, description);
   const labelNamed = (name: string) =>
     tracker.labels.find((each) => each.name === name) ?? tracker.addLabel({ name, color: "6699cc" });
@@ -33,7 +41,9 @@ function update(call, item) {
       state: state_event === "close" ? "closed" : undefined,
     },
     body: runQuickActions(call, item, description),
-    labels: labels?.split(",").map((name) => labelNamed(name.trim())),
+    labels: labels && [
+      ...new Set([...item.labels, ...labels.split(",").map((name) => labelNamed(name.trim()))]),
+    ],
     milestone: tracker.milestones.find(({ id }) => id === milestone_id),
   };
   return tracker.edit(item, defined(fields));

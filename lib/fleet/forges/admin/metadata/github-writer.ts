@@ -22,7 +22,6 @@ import type {
   LiveItem,
   LiveRelease,
   NewIssue,
-  NewItem,
   NewPull,
   NewRelease,
   RepositoryWriter,
@@ -119,8 +118,8 @@ class GithubRepository implements RepositoryWriter {
     return liveItemOf(await this.get(`/issues/${number}`));
   }
 
-  async createIssue({ title, body, ...rest }: NewIssue): Promise<LiveItem> {
-    return liveItemOf(await this.post("/issues", { title, body, ...groupsOf(rest) }));
+  async createIssue({ title, body, labels, milestone }: NewIssue): Promise<LiveItem> {
+    return liveItemOf(await this.post("/issues", { title, body, ...groupsOf(labels, milestone) }));
   }
 
   async createPull({ title, body, head, base, isDraft }: NewPull): Promise<LiveItem> {
@@ -129,14 +128,16 @@ class GithubRepository implements RepositoryWriter {
   }
 
   async finishItem(
-    { number, pull }: LiveItem,
-    { body, closes, closeReason, locks, ...rest }: ItemEnding,
+    { number, pull, labels: held }: LiveItem,
+    { body, closes, closeReason, locks, labels, milestone }: ItemEnding,
   ): Promise<LiveItem> {
     if (locks) await this.api.write("PUT", `${this.path}/issues/${number}/lock`, {});
     // The reason "duplicate" needs the id of the other issue.
     const reason = /^(not_planned|duplicate)$/.test(closeReason ?? "") ? "not_planned" : "completed";
     const closing = closes && { state: "closed", state_reason: pull ? undefined : reason };
-    return liveItemOf(await this.patch(`/issues/${number}`, { body, ...groupsOf(rest), ...closing }));
+    // The request replaces the labels, and people may have added some.
+    const groups = groupsOf(labels && [...held, ...labels], milestone);
+    return liveItemOf(await this.patch(`/issues/${number}`, { body, ...groups, ...closing }));
   }
 
   async *comments({ number }: ItemName): AsyncIterable<LiveComment> {
@@ -256,8 +257,11 @@ class GithubRepository implements RepositoryWriter {
   }
 }
 
-function groupsOf({ labels, milestone }: Partial<NewItem>): object {
-  return { labels: labels?.map(({ name }) => name), milestone: milestone && Number(milestone.id) };
+function groupsOf(labels: Label[] | undefined, milestone: Live<Milestone> | undefined): object {
+  return {
+    labels: labels && [...new Set(labels.map(({ name }) => name))],
+    milestone: milestone && Number(milestone.id),
+  };
 }
 
 function liveLabelOf(json: unknown): Live<Label> {

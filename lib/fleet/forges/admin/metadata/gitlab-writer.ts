@@ -136,10 +136,13 @@ class GitlabProject implements RepositoryWriter {
   async finishItem(item: LiveItem, { closes, locks, ...rest }: ItemEnding): Promise<LiveItem> {
     // In one request, GitLab stores the text even if it cannot close the item.
     if (closes) await this.put(pathOf(item), { state_event: "close" });
-    return liveItemOf(
-      await this.put(pathOf(item), { ...fieldsOf(rest), discussion_locked: locks || undefined }),
-      item.folder,
-    );
+    const { labels, ...fields } = fieldsOf(rest);
+    const json = await this.put(pathOf(item), {
+      ...fields,
+      add_labels: labels,
+      discussion_locked: locks || undefined,
+    });
+    return liveItemOf(json, item.folder);
   }
 
   async deleteIssue(number: number): Promise<void> {
@@ -259,7 +262,7 @@ function pathOfRule({ path, name }: FittedRule): string {
   return `${path}/${encodeURIComponent(name)}`;
 }
 
-function fieldsOf({ body, labels, milestone }: Partial<NewItem>): object {
+function fieldsOf({ body, labels, milestone }: Partial<NewItem>): Record<string, unknown> {
   const names = labels?.map(({ name }) => name).join(",");
   return { description: body, labels: names || undefined, milestone_id: milestone && Number(milestone.id) };
 }
