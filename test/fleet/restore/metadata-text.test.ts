@@ -1,5 +1,5 @@
 /** What becomes of old text: it notifies nobody and runs nothing, its code is unchanged, and none of it is lost. */
-import { codeSpan, defuse } from "../../../lib/fleet/restore/metadata/defuse.ts";
+import { codeSpan, escapeMarkdown } from "../../../lib/fleet/restore/metadata/escape.ts";
 import { marked, markerOf } from "../../../lib/fleet/restore/metadata/marker.ts";
 import { relinked, textsOf } from "../../../lib/fleet/restore/metadata/text.ts";
 
@@ -30,12 +30,12 @@ test.each([
   "Fixes· #1, closes·: acme/web#2, resolves· issue #3, and fixes nothing",
 ])("%j", (shown) => {
   const expected = shown.replaceAll("·", "\u2060");
-  expect(defuse(shown.replaceAll("·", ""), how)).toBe(expected);
-  expect(defuse(expected, how)).toBe(expected);
+  expect(escapeMarkdown(shown.replaceAll("·", ""), how)).toBe(expected);
+  expect(escapeMarkdown(expected, how)).toBe(expected);
 });
 
 test("a reference is rewritten only where it is one", () => {
-  expect(defuse("!2, `!2`, wow!2, a/b!2, &#33; and #007", how)).toBe(
+  expect(escapeMarkdown("!2, `!2`, wow!2, a/b!2, &#33; and #007", how)).toBe(
     "#9, `!2`, wow!2, a/b!2, &#33; and #007",
   );
 });

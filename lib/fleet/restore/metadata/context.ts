@@ -5,11 +5,11 @@ import type { Written } from "../../forges/admin/metadata/model.ts";
 import type { ForgeWriter, RepositoryWriter } from "../../forges/admin/metadata/writer.ts";
 import type { ForgeName } from "../../forges/forge.ts";
 import type { ArchivedMetadata } from "./archived.ts";
-import type { Ledger } from "./ledger.ts";
+import type { RestoreTally } from "./tally.ts";
 import { type Marker, markerOf } from "./marker.ts";
 
 /** What is known of the repository that is written to. */
-export interface Receiver {
+export interface ReceivingRepository {
   /** Whether it is the very repository that was archived, so that its ids are the archive's. */
   isOriginal: boolean;
   isPrivate: boolean;
@@ -27,8 +27,8 @@ export interface RestoreContext {
   archived: ArchivedMetadata;
   forge: ForgeWriter;
   writer: RepositoryWriter;
-  receiver: Receiver;
-  ledger: Ledger;
+  receiver: ReceivingRepository;
+  tally: RestoreTally;
   /** Whether the authors that were asked about are trusted. */
   trusted: Map<string, boolean>;
   force: boolean;

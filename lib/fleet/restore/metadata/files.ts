@@ -13,7 +13,7 @@ import type { RestoreContext } from "./context.ts";
 import { relinked } from "./text.ts";
 
 /** An item, a comment or a release on the forge. */
-export interface Holder {
+export interface FileHolder {
   /** What a gap calls it. */
   what: string;
   /** The files that it has. */
@@ -41,7 +41,7 @@ const signatures: [RegExp, string][] = [
 export async function restoreFiles(
   context: RestoreContext,
   files: ArchivedFile[],
-  holder: Holder,
+  holder: FileHolder,
   text: string,
 ): Promise<{ text: string; isWhole: boolean }> {
   const unclaimed = [...holder.files];
@@ -59,7 +59,7 @@ export async function restoreBytes(
   context: RestoreContext,
   name: string,
   bytes: Buffer,
-  holder: Holder,
+  holder: FileHolder,
 ): Promise<boolean> {
   const source = { name, size: bytes.length, content: () => Readable.from([bytes]) };
   return Boolean(await upload(context, `${holder.what} ${name}`, source, holder, [...holder.files]));
@@ -68,11 +68,11 @@ export async function restoreBytes(
 async function restoreFile(
   context: RestoreContext,
   file: ArchivedFile,
-  holder: Holder,
+  holder: FileHolder,
   unclaimed: LiveFile[],
 ): Promise<LiveFile | undefined> {
   const [{ archive }, { pointer }] = [context.archived, file];
-  const missing = (reason: string): undefined => context.ledger.gap("missing", nameOf(file, holder), reason);
+  const missing = (reason: string): undefined => context.tally.gap("missing", nameOf(file, holder), reason);
   if (!pointer) return missing("the archive does not have it");
   const start =
     pointer.size > 0
@@ -92,21 +92,21 @@ async function restoreFile(
 
 /** Two files may have one name and size, so a file that is found is taken out of `unclaimed`. */
 async function upload(
-  { ledger }: RestoreContext,
+  { tally }: RestoreContext,
   key: string,
   source: UploadSource,
-  holder: Holder,
+  holder: FileHolder,
   unclaimed: LiveFile[],
 ): Promise<LiveFile | undefined> {
   const hasSize = ({ size = source.size }: LiveFile): boolean => size === source.size;
   const name = holder.fitName?.(source.name) ?? source.name;
   const nth = unclaimed.findIndex((live) => live.name === name && hasSize(live));
   if (nth >= 0) {
-    ledger.found("files", key);
+    tally.found("files", key);
     return unclaimed.splice(nth, 1)[0];
   }
-  return ledger.orGap(nameOf(source, holder), () =>
-    ledger.create("files", key, async () => {
+  return tally.orGap(nameOf(source, holder), () =>
+    tally.create("files", key, async () => {
       const live = await holder.add(source);
       if (hasSize(live)) return live;
       throw new PackvaultError("server", `the forge kept ${count(live.size!, "byte")} of ${source.size}`);
@@ -114,7 +114,7 @@ async function upload(
   );
 }
 
-function nameOf({ name }: { name: string }, { what }: Holder): string {
+function nameOf({ name }: { name: string }, { what }: FileHolder): string {
   return `file ${name} of ${what}`;
 }
 

@@ -4,10 +4,10 @@ import { count } from "../../../base/text.ts";
 import type { LiveItem } from "../../forges/admin/metadata/writer.ts";
 import type { ItemName } from "../../forges/metadata/layout.ts";
 import type { ArchivedItem } from "./archived.ts";
-import { type Contents, contentsOf, finishItem, needsOneWrite } from "./contents.ts";
+import { type ItemTexts, itemTextsOf, finishItem, needsOneWrite } from "./item-texts.ts";
 import { checkCreated, type RestoreContext } from "./context.ts";
-import { joiner } from "./defuse.ts";
-import { isRefusal } from "./ledger.ts";
+import { joiner } from "./escape.ts";
+import { isRefusal } from "./tally.ts";
 import type { Lists } from "./lists.ts";
 import { marked } from "./marker.ts";
 import { Numbers } from "./numbers.ts";
@@ -65,7 +65,7 @@ export class ItemsRestore {
     if (obstacle) {
       const left = [...this.absent].filter(({ key }) => !this.places.has(key));
       const others = left.length > 1 ? ` and ${count(left.length - 1, "other item")}` : "";
-      return this.context.ledger.gap("withheld", whatOf(left[0]!) + others, obstacle);
+      return this.context.tally.gap("withheld", whatOf(left[0]!) + others, obstacle);
     }
     for (const entry of this.waiting.splice(0)) await this.resume(entry);
   }
@@ -90,11 +90,11 @@ export class ItemsRestore {
 
   /** Creates an item, under `number` if the forge still has that to give. Returns why the restore has to stop, if so. */
   private async create(entry: Entry, number: number | undefined): Promise<string | undefined> {
-    const { archived, forge, receiver, ledger, force, dryRun, report } = this.context;
+    const { archived, forge, receiver, tally, force, dryRun, report } = this.context;
     const { numbers } = this;
     const item = { ...(await archived.item(entry)), key: entry.key };
     if (item.isConfidential && !forge.hasConfidential && !receiver.isPrivate)
-      return ledger.gap(
+      return tally.gap(
         "withheld",
         whatOf(entry),
         "it is confidential. Make the repository private, and run this again",
@@ -108,14 +108,14 @@ export class ItemsRestore {
     if (number !== undefined && !numbers.isFree(number)) return void this.displaced.add(entry);
     const made = (isPull ? await this.createPull(item) : undefined) ?? (await this.createIssue(item, number));
     if (!made) return undefined;
-    const { live, contents, isSettled } = made;
+    const { live, texts, isSettled } = made;
     this.places.set(entry.key, { folder: live.folder, number: live.number, progress: "pending" });
     this.displaced.delete(entry);
     checkCreated(this.context, live);
     if (live.folder === "issues") numbers.take(live.number);
-    ledger.renumber(referenceTo(entry), referenceTo(live));
+    tally.renumber(referenceTo(entry), referenceTo(live));
     await numbers.tidy();
-    if (isSettled) await finishItem(this.context, contents, live, true);
+    if (isSettled) await finishItem(this.context, texts, live, true);
     else this.waiting.push(entry);
     if (++this.createdCount % itemsPerNotice === 0 && !dryRun)
       report({
@@ -126,64 +126,64 @@ export class ItemsRestore {
   }
 
   private async createPull(item: KeyedItem): Promise<Made | undefined> {
-    const { writer, ledger } = this.context;
+    const { writer, tally } = this.context;
     const { head, base, isDraft } = item.pull!;
     const worded = await this.word(item, true);
-    const { title, labels, milestone, what } = worded.contents;
-    const body = marked({ key: item.key, progress: "pending" }, worded.contents.text);
-    const live = await ledger.orRefusal(`opening ${what}`, () =>
-      ledger.create("pullRequests", item.key, () =>
+    const { title, labels, milestone, what } = worded.texts;
+    const body = marked({ key: item.key, progress: "pending" }, worded.texts.text);
+    const live = await tally.orRefusal(`opening ${what}`, () =>
+      tally.create("pullRequests", item.key, () =>
         writer.createPull({ title, body, labels, milestone, head: head!, base: base!, isDraft }),
       ),
     );
     if (!(live instanceof PackvaultError)) return { ...worded, live };
     // An outage is no reason to give up on it for good.
     if (live.retryable && live.httpStatus !== 500) throw live;
-    return ledger.gap("omitted", what, `it is a closed issue now, since ${live.problem}`);
+    return tally.gap("omitted", what, `it is a closed issue now, since ${live.problem}`);
   }
 
   private async createIssue(item: KeyedItem, number: number | undefined): Promise<Made | undefined> {
-    const { writer, forge, ledger } = this.context;
+    const { writer, forge, tally } = this.context;
     const worded = await this.word(item, false);
-    const { title, labels, milestone, text, what } = worded.contents;
-    const progress = worded.isSettled && needsOneWrite(worded.contents) ? "done" : "pending";
+    const { title, labels, milestone, text, what } = worded.texts;
+    const progress = worded.isSettled && needsOneWrite(worded.texts) ? "done" : "pending";
     const issue = {
       ...{ title, labels, milestone, body: marked({ key: item.key, progress }, text) },
       number: this.numbers.areChosen ? number : undefined,
       isConfidential: Boolean(item.isConfidential) && forge.hasConfidential,
     };
     try {
-      return { ...worded, live: await ledger.create("issues", item.key, () => writer.createIssue(issue)) };
+      return { ...worded, live: await tally.create("issues", item.key, () => writer.createIssue(issue)) };
     } catch (error) {
       // Going on uses up its number, so a temporary failure stops the restore however often it comes.
       if (!isRefusal(error)) throw error;
-      return ledger.gap("failed", what, error.problem);
+      return tally.gap("failed", what, error.problem);
     }
   }
 
   /** Finishes an item that a restore has begun. */
   private async resume(entry: Entry): Promise<void> {
-    const { archived, writer, ledger } = this.context;
+    const { archived, writer, tally } = this.context;
     const place = this.places.get(entry.key);
-    if (place) ledger.renumber(referenceTo(entry), referenceTo(place));
+    if (place) tally.renumber(referenceTo(entry), referenceTo(place));
     if (!place || place.progress === "done") return;
     const [item, live] = [await archived.item(entry), await writer.item(place)];
-    const { contents, isSettled } = await this.word({ ...item, key: entry.key }, live.pull !== undefined);
-    if (isSettled) await finishItem(this.context, contents, live, false);
+    const { texts, isSettled } = await this.word({ ...item, key: entry.key }, live.pull !== undefined);
+    if (isSettled) await finishItem(this.context, texts, live, false);
     else this.waiting.push(entry);
   }
 
   /** Where a pull request has become a merge request, gives its old number to a closed issue that leads there. */
   private async point(entry: Entry): Promise<void> {
     const { numbers, context } = this;
-    const { writer, ledger } = context;
+    const { writer, tally } = context;
     const [place, key] = [this.places.get(entry.key), pointerKeyOf(entry)];
     const pointer = this.places.get(key);
     if (entry.folder !== "issues" || place?.folder !== "merge-requests" || pointer?.progress === "done")
       return;
     if (!pointer && !(numbers.isFree(entry.number) && numbers.placeholdersBefore(entry.number) === 0)) return;
     const text = `Pull request \`${referenceTo(entry)}\` is now ${referenceTo(place)}.`;
-    await ledger.orGap(`the issue for the number of ${whatOf(entry)}`, async () => {
+    await tally.orGap(`the issue for the number of ${whatOf(entry)}`, async () => {
       const live = pointer
         ? await writer.item(pointer)
         : await writer.createIssue({
@@ -201,7 +201,7 @@ export class ItemsRestore {
         closes: true,
         locks: false,
       });
-      ledger.wrote(key);
+      tally.wrote(key);
     });
   }
 
@@ -213,8 +213,8 @@ export class ItemsRestore {
       if (target && this.displaced.has(target)) isSettled = false;
       return this.referenceNow(sign, number);
     };
-    const contents = await contentsOf(this.context, this.lists, item, { isOnPull, reference });
-    return { contents, isSettled };
+    const texts = await itemTextsOf(this.context, this.lists, item, { isOnPull, reference });
+    return { texts, isSettled };
   }
 
   /** Returns how to write an old reference. One that would lead to another item leads nowhere. */
@@ -236,7 +236,7 @@ export class ItemsRestore {
 
 interface Made {
   live: LiveItem;
-  contents: Contents;
+  texts: ItemTexts;
   isSettled: boolean;
 }
 

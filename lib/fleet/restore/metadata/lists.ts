@@ -57,15 +57,15 @@ export class Lists {
   }
 
   private async label(label: Label, renamed?: Live<Label>): Promise<Live<Label> | undefined> {
-    const { writer, ledger, forge } = this.context;
+    const { writer, tally, forge } = this.context;
     if (this.labels.has(label.name)) return this.labels.get(label.name);
     const fitted = writer.fitLabel(label);
     const fold = (name: string): string => (forge.ignoresLabelCase ? name.toLowerCase() : name);
     let live = renamed ?? this.liveLabels.find(({ name }) => fold(name) === fold(fitted.name));
-    if (live) ledger.found("labels", label.name);
+    if (live) tally.found("labels", label.name);
     else {
-      live = await ledger.orGap(`label ${label.name}`, () =>
-        ledger.create("labels", label.name, () => writer.createLabel(fitted)),
+      live = await tally.orGap(`label ${label.name}`, () =>
+        tally.create("labels", label.name, () => writer.createLabel(fitted)),
       );
       if (live) this.liveLabels.push(live);
     }
@@ -77,7 +77,7 @@ export class Lists {
     wanted: Milestone,
     renamed?: Live<Milestone>,
   ): Promise<Live<Milestone> | undefined> {
-    const { writer, ledger } = this.context;
+    const { writer, tally } = this.context;
     const { title, isOpen } = wanted;
     if (this.milestones.has(title)) return this.milestones.get(title);
     // A milestone's description notifies nobody and runs nothing.
@@ -87,11 +87,11 @@ export class Lists {
       ? marked({ key: milestoneKey, progress: "pending" }, description)
       : description;
     const found = renamed ?? this.liveMilestones.find((each) => each.title === title);
-    if (found) ledger.found("milestones", title);
-    const live = await ledger.orGap(`milestone ${title}`, async () => {
+    if (found) tally.found("milestones", title);
+    const live = await tally.orGap(`milestone ${title}`, async () => {
       const made =
         found ??
-        (await ledger.create("milestones", title, () =>
+        (await tally.create("milestones", title, () =>
           writer.createMilestone({ ...wanted, description: first }),
         ));
       const isPending = needsClosing && markerOf(made.description)?.key === milestoneKey;

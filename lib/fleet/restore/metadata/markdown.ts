@@ -17,8 +17,8 @@ interface Fence {
   indent: number;
 }
 
-const listMark = /[-*+][ \t]|\d{1,9}[.)][ \t]/;
-const containers = new RegExp(`^(?:[ \\t>]|${listMark.source})*`);
+const listMark = /[-*+] |\d{1,9}[.)] /;
+const containers = new RegExp(`^(?:[ >]|${listMark.source})*`);
 
 /**
  * Yields each line with its kind. This is no full parser. Text that is taken for code is left as it is, and could then
@@ -28,23 +28,24 @@ function* linesOf(text: string): Iterable<Line> {
   let fence: Fence | undefined;
   let htmlEnd: RegExp | undefined;
   let [isInDoubt, hasList, mayBeIndented] = [false, false, true];
-  for (const line of text.match(/[^\r\n]*(?:\r\n?|\n)|[^\r\n]+/g) ?? []) {
+  for (const raw of text.match(/[^\r\n]*(?:\r\n?|\n)|[^\r\n]+/g) ?? []) {
+    const line = withoutTabs(raw);
     const isBlank = line.trim() === "";
     if (fence) {
       const role = roleIn(fence, line);
       if (role !== "inside") fence = undefined;
       isInDoubt = role === "unsure";
       if (!isInDoubt) {
-        yield { text: line, kind: "code", fence };
+        yield { text: raw, kind: "code", fence };
         continue;
       }
     }
     const prefix = containers.exec(line)![0];
     const rest = line.slice(prefix.length);
-    hasList ||= listMark.test(prefix) || rest.startsWith("[^");
-    const isIndented = /^( {4}| {0,3}\t)/.test(line) && !hasList;
+    const isIndented: boolean = line.startsWith("    ") && !hasList;
+    hasList ||= !isIndented && (listMark.test(prefix) || rest.startsWith("[^"));
     if (isIndented && mayBeIndented && !htmlEnd && !isInDoubt) {
-      yield { text: line, kind: "code" };
+      yield { text: raw, kind: "code" };
       continue;
     }
     mayBeIndented = isBlank;
@@ -52,24 +53,29 @@ function* linesOf(text: string): Iterable<Line> {
     const mark = htmlEnd || isInDoubt || isIndented ? undefined : /^(?:`{3,}(?!.*`)|~{3,})/.exec(rest)?.[0];
     if (mark) {
       const [quotes, indent] = [prefix.split(">").length - 1, prefix.length - prefix.lastIndexOf(">") - 1];
-      fence = { opener: line, closer: prefix.replace(/[^>\t]/g, " ") + mark, quotes, indent };
+      fence = { opener: line, closer: prefix.replace(/[^>]/g, " ") + mark, quotes, indent };
     }
-    yield { text: line, kind: mark ? "code" : htmlEnd ? "literal" : "prose", fence };
+    yield { text: raw, kind: mark || htmlEnd ? "literal" : "prose", fence };
     if (htmlEnd?.test(line)) htmlEnd = undefined;
   }
 }
 
+/** Expands tabs to every fourth column. */
+function withoutTabs(line: string): string {
+  return line.replace(/([^\t]*)\t/gy, (_all, before: string) => before.padEnd((before.length | 3) + 1));
+}
+
 /** A line that may have left the fence's quote or list item is `unsure`, and no later fence can then be told from its end. */
 function roleIn({ closer, quotes, indent }: Fence, line: string): "inside" | "closes" | "unsure" {
-  const quoted = new RegExp(`^(?:[ \\t]*>){${quotes}}`).exec(line)?.[0];
+  const quoted = new RegExp(`^(?: *>){${quotes}}`).exec(line)?.[0];
   if (quoted === undefined) return "unsure";
   const rest = line.slice(quoted.length);
-  const [depth, mark] = [/^[ \t]*/.exec(rest)![0].length, rest.trim()];
+  const [depth, mark] = [/^ */.exec(rest)![0].length, rest.trim()];
   if (mark === "") return "inside";
   if (depth < indent && indent > 1) return "unsure";
-  const own = closer.replace(/^[ \t>]*/, "");
+  const own = closer.replace(/^[ >]*/, "");
   if (!mark.startsWith(own) || !/^(`+|~+)$/.test(mark) || depth > indent + 3) return "inside";
-  return depth <= Math.max(indent, 3) && !rest.startsWith("\t") ? "closes" : "unsure";
+  return depth <= Math.max(indent, 3) ? "closes" : "unsure";
 }
 
 /** If a line may start an HTML block, returns what matches the block's last line (CommonMark, section 4.6). */
@@ -89,7 +95,7 @@ export function changeProse(text: string, change: (prose: string, isLineStart: b
     if (kind === "code" || line.trim() === "") hasOpenSpan = false;
     let done = kind === "code" ? line.length : 0;
     result += line.slice(0, done);
-    const tokens = /\\[\\`]|(`+)(?!`)(?:.*?(?<!`)(\1)(?!`))?/g;
+    const tokens = /\\[\\`]|<[a-z][^<>]*>|(`+)(?!`)(?:.*?(?<!`)(\1)(?!`))?/g;
     for (let match; kind === "prose" && !hasOpenSpan && (match = tokens.exec(line));) {
       hasOpenSpan = Boolean(match[1] && !match[2]);
       // In a table, a bar ends the cell even between backticks.

@@ -4,7 +4,7 @@
  */
 import { hasCode } from "../../../base/errors.ts";
 import { checkCreated, type RestoreContext } from "./context.ts";
-import { isRefusal } from "./ledger.ts";
+import { isRefusal } from "./tally.ts";
 import { marked, placeholderKey } from "./marker.ts";
 import type { Survey } from "./survey.ts";
 
@@ -42,7 +42,7 @@ export class Numbers {
 
   /** Creates placeholders until the next issue gets `number`, or the forge turns out to be past it. */
   async skipTo(number: number): Promise<void> {
-    const { writer, ledger } = this.context;
+    const { writer, tally } = this.context;
     while (this.placeholdersBefore(number) > 0) {
       const body = marked({ key: placeholderKey, progress: "pending" }, placeholder.text);
       const live = await writer.createIssue({
@@ -51,7 +51,7 @@ export class Numbers {
         labels: [],
         isConfidential: false,
       });
-      ledger.wrote(`placeholder ${live.number}`);
+      tally.wrote(`placeholder ${live.number}`);
       checkCreated(this.context, live);
       this.placeholders.push(live.number);
       this.take(live.number);
@@ -66,12 +66,12 @@ export class Numbers {
 
   /** Deletes or closes the placeholders below the latest issue. With `closesLatest`, one that is the latest is closed. */
   async tidy(closesLatest = false): Promise<void> {
-    const { writer, ledger } = this.context;
+    const { writer, tally } = this.context;
     const isLatest = (number: number): boolean => number === this.next - 1;
     for (const number of this.placeholders.filter((each) => closesLatest || !isLatest(each))) {
       if (isLatest(number) || !(await this.delete(number))) {
         const body = marked({ key: placeholderKey, progress: "done" }, placeholder.text);
-        await ledger.orGap(`placeholder #${number}`, async () =>
+        await tally.orGap(`placeholder #${number}`, async () =>
           writer.finishItem(await writer.item({ folder: "issues", number }), {
             body,
             closes: true,

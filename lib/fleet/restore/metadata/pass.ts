@@ -3,9 +3,9 @@ import { hasCode, PackvaultError } from "../../../base/errors.ts";
 import { count } from "../../../base/text.ts";
 import type { Feature, RepositoryWriter } from "../../forges/admin/metadata/writer.ts";
 import type { RestoreContext } from "./context.ts";
-import type { Defusing } from "./defuse.ts";
+import type { Escaping } from "./escape.ts";
 import { ItemsRestore } from "./items.ts";
-import { isRefusal } from "./ledger.ts";
+import { isRefusal } from "./tally.ts";
 import { Lists } from "./lists.ts";
 import { restoreProtections } from "./protections.ts";
 import { restoreReleases } from "./releases.ts";
@@ -21,8 +21,8 @@ type Described = Awaited<ReturnType<RepositoryWriter["describe"]>>;
 
 /** `entries` are the archived items. Throws after a failure that is temporary, or that concerns every request. */
 export async function restorePass(context: RestoreContext, entries: Map<string, Entry>): Promise<void> {
-  const { archived, writer, receiver, ledger, forge } = context;
-  ledger.startPass();
+  const { archived, writer, receiver, tally, forge } = context;
+  tally.startPass();
   let described = await writer.describe();
   let hasStopped = false;
   // A token may have the right to one kind of thing and not to another.
@@ -31,7 +31,7 @@ export async function restorePass(context: RestoreContext, entries: Map<string, 
       const isDenied = hasCode(error, "auth") && error.httpStatus === 403;
       if (!isDenied && !isRefusal(error)) throw error;
       hasStopped = true;
-      return ledger.gap(
+      return tally.gap(
         "failed",
         what,
         `${error.problem}${isDenied ? `. The token needs ${forge.rights}` : ""}`,
@@ -84,7 +84,7 @@ export async function restorePass(context: RestoreContext, entries: Map<string, 
   );
 }
 
-const asItWas: Defusing["reference"] = (sign, number) => sign + number;
+const asItWas: Escaping["reference"] = (sign, number) => sign + number;
 
 /** A pull request may have to become an issue. */
 function featuresFor({ isPull }: Entry): Feature[] {
@@ -96,12 +96,12 @@ function featuresFor({ isPull }: Entry): Feature[] {
  * on purpose. Returns `described` itself if nothing has changed.
  */
 async function turnOn(context: RestoreContext, described: Described, needed: Feature[]): Promise<Described> {
-  const { writer, receiver, ledger, report, dryRun } = context;
+  const { writer, receiver, tally, report, dryRun } = context;
   const off = needed.filter((feature) => !described.features[feature]);
   for (const feature of off) {
     const name = featureNames[feature];
     if (receiver.isOriginal)
-      ledger.gap("omitted", name, "they are turned off. Turn them on, and run this again");
+      tally.gap("omitted", name, "they are turned off. Turn them on, and run this again");
     else {
       await writer.setFeature(feature, true);
       report({ kind: "notice", message: `${dryRun ? "Would turn" : "Turned"} on the repository's ${name}` });

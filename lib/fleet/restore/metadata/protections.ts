@@ -9,7 +9,7 @@ export async function restoreProtections(
   context: RestoreContext,
   obstacle: string | undefined,
 ): Promise<void> {
-  const { archived, writer, receiver, ledger } = context;
+  const { archived, writer, receiver, tally } = context;
   const stored: Protection[] = [];
   for (const folder of ["protections", "rulesets"] as const)
     for (const { json } of await archived.members(folder))
@@ -18,25 +18,25 @@ export async function restoreProtections(
   for (const protection of isSameKind ? stored : byPattern(stored, receiver.defaultBranch)) {
     const rules = writer.fitProtection(protection);
     if (rules.length === 0)
-      ledger.gap("omitted", `protection ${protection.name}`, "the forge has no such rule");
+      tally.gap("omitted", `protection ${protection.name}`, "the forge has no such rule");
     for (const rule of rules) {
       const what = `protection ${rule.name}`;
-      await ledger.orGap(what, async () => {
+      await tally.orGap(what, async () => {
         const found = await writer.findProtection(rule);
         if (found === "present" || (found === "default" && receiver.isOriginal))
-          return ledger.found("protections", rule.name);
-        if (obstacle) return ledger.gap("withheld", what, obstacle);
-        const dropped = await ledger.create("protections", rule.name, () => writer.protect(rule));
+          return tally.found("protections", rule.name);
+        if (obstacle) return tally.gap("withheld", what, obstacle);
+        const dropped = await tally.create("protections", rule.name, () => writer.protect(rule));
         const lost = new Set([...rule.lost, ...((!isSameKind && protection.others) || []), ...dropped]);
-        if (lost.size > 0) ledger.gap("omitted", what, `it lacks ${[...lost].join("; ")}`);
+        if (lost.size > 0) tally.gap("omitted", what, `it lacks ${[...lost].join("; ")}`);
       });
     }
   }
 }
 
 /**
- * Returns one protection for each pattern, as strict as all that name it. GitHub applies every rule that matches a branch,
- * and the other forges hold one rule of a name. Those without a pattern are returned as they are.
+ * Returns one protection for each pattern, as strict as all that cover it. GitHub applies every rule that matches a branch,
+ * and the other forges only one. Those without a pattern are returned as they are.
  */
 function byPattern(protections: Protection[], defaultBranch: string | undefined): Protection[] {
   const merged = new Map<string, Protection>();
@@ -52,7 +52,20 @@ function byPattern(protections: Protection[], defaultBranch: string | undefined)
       merged.set(pattern, { ...both, name: pattern, patterns: [pattern], coversDefault: false });
     }
   }
-  return [...merged.values(), ...others];
+  const all = [...merged.values()];
+  const withWider = (own: Protection): Protection =>
+    all
+      .filter(({ name }) => own.source.forge === "github" && covers(name, own.name))
+      .reduce(strictestOf, own);
+  return [...all.map(withWider), ...others];
+}
+
+/** Whether a pattern matches the text of another. `*` matches no slash, and `**` anything. */
+function covers(pattern: string, other: string): boolean {
+  const source = pattern.replace(/\*+|[\\^$.+?()[\]{}|]/g, (sign) =>
+    sign === "*" ? "(?:(?!\\*\\*)[^/])*" : sign.startsWith("*") ? ".*" : `\\${sign}`,
+  );
+  return new RegExp(`^${source}$`).test(other);
 }
 
 function strictestOf(a: Protection, b: Protection): Protection {

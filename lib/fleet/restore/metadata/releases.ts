@@ -3,8 +3,8 @@ import type { Release } from "../../forges/admin/metadata/model.ts";
 import type { LiveRelease, NewRelease } from "../../forges/admin/metadata/writer.ts";
 import type { StoredJson } from "./archived.ts";
 import { ownMarkerOf, type RestoreContext } from "./context.ts";
-import { defuseLine, type Defusing } from "./defuse.ts";
-import { type Holder, restoreBytes, restoreFiles } from "./files.ts";
+import { escapeLine, type Escaping } from "./escape.ts";
+import { type FileHolder, restoreBytes, restoreFiles } from "./files.ts";
 import { keyOf, marked, type Progress, withoutMarker } from "./marker.ts";
 import { textsOf } from "./text.ts";
 import { linkTo, releaseSentences } from "./wording.ts";
@@ -21,9 +21,9 @@ interface Found extends Pick<Release, "id" | "tag" | "isDraft"> {
 export async function restoreReleases(
   context: RestoreContext,
   stored: StoredJson[],
-  reference: Defusing["reference"],
+  reference: Escaping["reference"],
 ): Promise<void> {
-  const { archived, writer, receiver, ledger } = context;
+  const { archived, writer, receiver, tally } = context;
   const found: Found[] = [];
   for await (const live of writer.releases()) {
     const { key, progress = "done" } = (await ownMarkerOf(context, live)) ?? {};
@@ -44,7 +44,7 @@ export async function restoreReleases(
     const isSame = (live: Found): boolean =>
       (receiver.isOriginal && live.id === release.id) ||
       (live.tag === release.tag && !keys.has(live.key!) && (release.isDraft || !live.isDraft));
-    if (own ?? found.some(isSame)) ledger.found("releases", key);
+    if (own ?? found.some(isSame)) tally.found("releases", key);
     if (own ? own.unfinished : !found.some(isSame))
       await restoreRelease(context, { ...release, key }, each, own?.unfinished, reference);
   }
@@ -55,9 +55,9 @@ async function restoreRelease(
   release: Release & { key: string },
   stored: StoredJson,
   begun: Found["unfinished"],
-  reference: Defusing["reference"],
+  reference: Escaping["reference"],
 ): Promise<void> {
-  const { archived, forge, writer, ledger } = context;
+  const { archived, forge, writer, tally } = context;
   const { key, tag, isPrerelease } = release;
   const what = `release ${tag || release.name}`;
   if (!begun && !mayCreate(context, release, what)) return;
@@ -75,16 +75,16 @@ async function restoreRelease(
       tag,
       isDraft,
       isPrerelease,
-      name: defuseLine(release.name, how),
+      name: escapeLine(release.name, how),
       body: marked({ key, progress }, text),
     },
     target: isDraft ? targetOf(context, release) : undefined,
   });
 
   const create = (): Promise<LiveRelease> => writer.createRelease(wanted("pending", first));
-  const live = begun?.live ?? (await ledger.orGap(what, () => ledger.create("releases", key, create)));
+  const live = begun?.live ?? (await tally.orGap(what, () => tally.create("releases", key, create)));
   if (!live) return;
-  const holder: Holder = {
+  const holder: FileHolder = {
     ...{ what, files: live.files, fitName: writer.fitFileName?.bind(writer) },
     add: (file) => writer.addReleaseFile(live, file),
   };
@@ -99,10 +99,10 @@ async function restoreRelease(
     isDraft: live.isDraft,
     isPrerelease: live.isPrerelease,
   };
-  const ended = await ledger.orGap(what, () => writer.finishRelease(live, { ...ending, ...kept }));
-  if (ended) ledger.wrote(key);
+  const ended = await tally.orGap(what, () => writer.finishRelease(live, { ...ending, ...kept }));
+  if (ended) tally.wrote(key);
   if (ended && !kept && (ended.tag !== tag || ended.isDraft !== isDraft) && !(isDraft && ended.isDraft))
-    ledger.gap(
+    tally.gap(
       "failed",
       what,
       `the forge shows it as ${ended.isDraft ? "a draft" : "published"}, for the tag ${ended.tag}`,
@@ -111,22 +111,21 @@ async function restoreRelease(
 
 /** Records a gap if a release cannot be made without creating its tag, or showing a draft to more people. */
 function mayCreate(
-  { forge, receiver, ledger }: RestoreContext,
+  { forge, receiver, tally }: RestoreContext,
   { tag, isDraft }: Release,
   what: string,
 ): boolean {
   if (isDraft && forge.hasDraftReleases) return true;
   const hasTag = receiver.refStatus(`refs/tags/${tag}`) === "present";
   if (isDraft && !hasTag)
-    ledger.gap("withheld", what, "it is a draft without a tag, and the forge has no drafts");
+    tally.gap("withheld", what, "it is a draft without a tag, and the forge has no drafts");
   else if (isDraft && !receiver.isPrivate)
-    ledger.gap(
+    tally.gap(
       "withheld",
       what,
       "it is a draft, and the forge has none. Make the repository private, and run this again",
     );
-  else if (!hasTag)
-    ledger.gap("missing", what, "the repository lacks its tag. Push that, and run this again");
+  else if (!hasTag) tally.gap("missing", what, "the repository lacks its tag. Push that, and run this again");
   else return true;
   return false;
 }

@@ -17,9 +17,9 @@ import { failureOf } from "../../messages/results.ts";
 import { type Host, pathOf } from "../host.ts";
 import type { RestoreRequest } from "../request.ts";
 import { ArchivedMetadata } from "./archived.ts";
-import type { Receiver, RestoreContext } from "./context.ts";
+import type { ReceivingRepository, RestoreContext } from "./context.ts";
 import { dryWriter } from "./dry-run.ts";
-import { Ledger } from "./ledger.ts";
+import { RestoreTally } from "./tally.ts";
 import { restorePass } from "./pass.ts";
 import { type CodeSnapshot, momentOf, snapshotAt } from "./snapshot.ts";
 import { readEntries } from "./survey.ts";
@@ -40,7 +40,7 @@ export interface MetadataGoal {
   /** Where it is restored to. Without `host`, that has no API. */
   url: string;
   host?: Host;
-  receiver: Receiver;
+  receiver: ReceivingRepository;
   /** For a dry run: the repository does not exist yet. */
   isAbsent: boolean;
   /** Called before each write, and in a dry run once if there would be any. */
@@ -52,11 +52,11 @@ export async function restoreMetadata(
   goal: MetadataGoal,
   request: RestoreRequest,
 ): Promise<RestoredMetadata> {
-  const ledger = new Ledger();
+  const tally = new RestoreTally();
   const { location } = request.store.at(goal.key);
   let used: Pick<RestoredMetadata, "snapshot" | "time"> | undefined;
   const skip = (reason: string): undefined =>
-    ledger.gap("omitted", "issues, pull requests and releases", reason);
+    tally.gap("omitted", "issues, pull requests and releases", reason);
   const restore = async (host: Host, forge: ForgeWriter): Promise<void> => {
     const moment = await momentOf(goal.code, request);
     await withOpenArchive({ key: goal.key }, request, async (archive) => {
@@ -68,9 +68,9 @@ export async function restoreMetadata(
         const archived = await ArchivedMetadata.open(archive, snapshot, goal.id);
         const { force = false, dryRun = false } = request;
         const writer = openWriter(goal, host, forge, request);
-        const context = { archived, forge, writer, ledger, force, dryRun, report: archive.report };
+        const context = { archived, forge, writer, tally, force, dryRun, report: archive.report };
         await restoreInPasses({ ...context, receiver: goal.receiver, trusted: new Map() }, request);
-        if (dryRun && ledger.writes > 0) await goal.beforeWrite();
+        if (dryRun && tally.writes > 0) await goal.beforeWrite();
       });
     });
   };
@@ -84,10 +84,10 @@ export async function restoreMetadata(
     if (request.signal?.aborted) throw thrown;
     error = failureOf(thrown);
   }
-  const { tally } = ledger;
-  const isIncomplete = error !== undefined || tally.gaps.some(({ kind }) => kind !== "omitted");
+  const { totals } = tally;
+  const isIncomplete = error !== undefined || totals.gaps.some(({ kind }) => kind !== "omitted");
   const status = isIncomplete ? "incomplete" : used ? "restored" : "skipped";
-  return { status, location, ...used, ...tally, ...(error && { error }) };
+  return { status, location, ...used, ...totals, ...(error && { error }) };
 }
 
 /** Whether a second run would have nothing more to write. It cannot bring back a file that the archive lacks. */
@@ -98,8 +98,8 @@ export function isFinal({ error, gaps }: RestoredMetadata): boolean {
 /** Returns what a push has shown of the repository, with the `facts` that it cannot show. */
 export function receiverOf(
   { updates, extraRefs, head }: PushResult,
-  facts: Pick<Receiver, "isOriginal" | "isPrivate" | "forge">,
-): Receiver {
+  facts: Pick<ReceivingRepository, "isOriginal" | "isPrivate" | "forge">,
+): ReceivingRepository {
   const statuses = new Map<string, "present" | "refused">(extraRefs.map((ref) => [ref, "present"]));
   for (const { ref, old, status } of updates)
     statuses.set(
@@ -140,7 +140,7 @@ async function restoreInPasses(
   context: RestoreContext,
   { retryDelayMs = defaultRetryDelayMs, signal }: RestoreRequest,
 ): Promise<void> {
-  const { archived, ledger, report } = context;
+  const { archived, tally, report } = context;
   const { complete, lacks } = archived.about;
   if (!complete)
     archived.archive.warn("This snapshot of the issues was made before all of them had been read");
@@ -150,12 +150,12 @@ async function restoreInPasses(
   /** Why each pass has failed since the last write that is known to have worked. */
   let problems: string[] = [];
   for (;;) {
-    const writesBefore = ledger.writes;
+    const writesBefore = tally.writes;
     try {
       return await restorePass(context, entries);
     } catch (error) {
       if (!hasCode(error, "network", "server") || !error.retryable) throw error;
-      problems = [...(ledger.writes > writesBefore ? [] : problems), error.problem];
+      problems = [...(tally.writes > writesBefore ? [] : problems), error.problem];
       const alike = problems.filter((problem) => problem === error.problem).length;
       if (alike === maxIdlePasses.alike || problems.length === maxIdlePasses.all) throw error;
       report({ kind: "notice", message: `checking what arrived, and going on: ${error.problem}` });

@@ -58,7 +58,7 @@ export async function survey(
   entries: Map<string, Entry>,
   features: Record<Feature, boolean>,
 ): Promise<Survey> {
-  const { writer, forge, receiver, ledger } = context;
+  const { writer, forge, receiver, tally } = context;
   const { places, taken, placeholders }: Survey = { places: new Map(), taken: new Set(), placeholders: [] };
   const isShown = forge.hasSharedNumbers
     ? { issues: features.issues || features.pulls, "merge-requests": false }
@@ -79,7 +79,7 @@ export async function survey(
       if (!marker) continue;
       const { key, progress } = marker;
       if (key === placeholderKey && progress === "pending") placeholders.push(number);
-      if (keys.has(key)) ledger.found(live.pull ? "pullRequests" : "issues", key);
+      if (keys.has(key)) tally.found(live.pull ? "pullRequests" : "issues", key);
       // A copy of a marked text is younger than the text.
       if (isOriginal || number < (places.get(key)?.number ?? Infinity))
         places.set(key, { folder, number, progress });

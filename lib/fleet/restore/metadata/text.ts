@@ -1,7 +1,7 @@
 /** Puts together the texts that a restore writes, and replaces their links to files. No I/O. */
 import type { Written } from "../../forges/admin/metadata/model.ts";
 import type { ArchivedFile, WithArchivedFiles } from "./archived.ts";
-import { codeSpan, defuse, defusedBytes, type Defusing } from "./defuse.ts";
+import { codeSpan, escapeMarkdown, escapedBytes, type Escaping } from "./escape.ts";
 import { splitMarkdown } from "./markdown.ts";
 import { withoutMarker } from "./marker.ts";
 import { continuationOf, linkTo } from "./wording.ts";
@@ -24,18 +24,18 @@ export interface Preface {
 export function textsOf(
   written: WithArchivedFiles<Written>,
   preface: Preface,
-  how: Defusing,
+  how: Escaping,
   maxBytes: number,
 ): string[] {
   // The text may be from a repository that was itself restored.
   const body = withoutMarker(written.body);
   const files = fileLines(written, preface.files);
   const whole = [...files, ...(preface.block ? [preface.block] : []), body].join("\n\n");
-  const reserved = Math.ceil(defusedBytes(preface.sentences.join(" ")) / spareBytes + 1) * spareBytes;
-  const pieces = splitMarkdown(whole, Math.max(maxBytes - reserved, maxBytes / 4), defusedBytes);
+  const reserved = Math.ceil(escapedBytes(preface.sentences.join(" ")) / spareBytes + 1) * spareBytes;
+  const pieces = splitMarkdown(whole, Math.max(maxBytes - reserved, maxBytes / 4), escapedBytes);
   return pieces.map((piece, nth) => {
     const first = nth === 0 ? preface.sentences.join(" ") : continuationOf(written, nth + 1, pieces.length);
-    return `> ${first}\n\n${defuse(piece, how)}`.trimEnd();
+    return `> ${first}\n\n${escapeMarkdown(piece, how)}`.trimEnd();
   });
 }
 

@@ -1,7 +1,7 @@
 /** Words what a restore puts before old text: who wrote it, when, and what it was. No I/O. */
 import type { Comment, Item, Pull, Release, Written } from "../../forges/admin/metadata/model.ts";
 import type { ItemName } from "../../forges/metadata/layout.ts";
-import { codeBlock, codeSpan } from "./defuse.ts";
+import { codeBlock, codeSpan } from "./escape.ts";
 
 /** How much is shown of the diff above a comment on a line. */
 const hunkLimits = { lines: 8, lineLength: 200 };

@@ -3,7 +3,7 @@ import type { Comment } from "../../forges/admin/metadata/model.ts";
 import type { LiveComment, LiveItem, NewItem } from "../../forges/admin/metadata/writer.ts";
 import type { ArchivedFile, ArchivedItem } from "./archived.ts";
 import { ownMarkerOf, type RestoreContext } from "./context.ts";
-import { codeSpan, defuseLine, type Defusing } from "./defuse.ts";
+import { codeSpan, escapeLine, type Escaping } from "./escape.ts";
 import { restoreFiles } from "./files.ts";
 import type { Lists } from "./lists.ts";
 import { keyOf, marked, markerOf, withoutMarker } from "./marker.ts";
@@ -21,7 +21,7 @@ interface CommentText {
 }
 
 /** An item as it is to be written. No text has its marker yet. */
-export interface Contents extends Pick<NewItem, "labels" | "milestone"> {
+export interface ItemTexts extends Pick<NewItem, "labels" | "milestone"> {
   key: string;
   what: string;
   title: string;
@@ -36,20 +36,20 @@ export interface Contents extends Pick<NewItem, "labels" | "milestone"> {
 }
 
 /** `isPull` says that the item is a pull request on the forge too. */
-export async function contentsOf(
+export async function itemTextsOf(
   context: RestoreContext,
   lists: Lists,
   item: ArchivedItem & { key: string },
-  { isOnPull: isPull, reference }: Omit<Defusing, "hasQuickActions">,
-): Promise<Contents> {
-  const { forge, writer, archived, receiver, ledger } = context;
+  { isOnPull: isPull, reference }: Omit<Escaping, "hasQuickActions">,
+): Promise<ItemTexts> {
+  const { forge, writer, archived, receiver, tally } = context;
   const { titleLength, bodyBytes } = forge.limits;
   const how = { hasQuickActions: forge.hasQuickActions, isOnPull: isPull, reference };
   const files = writer.attach ? "uploaded" : "left";
   const what = `${nounFor(item.folder, Boolean(item.pull))} ${referenceTo(item)}`;
 
   // A title is never written again, so its references stay. The room is for a draft's prefix.
-  const title = defuseLine(item.title, { ...how, reference: (sign, number) => sign + number }).trim();
+  const title = escapeLine(item.title, { ...how, reference: (sign, number) => sign + number }).trim();
   const mayBeCut = Buffer.byteLength(title) > titleLength - 10;
   const sentences = [
     ...itemSentences(item, archived.about.repository, isPull),
@@ -65,7 +65,7 @@ export async function contentsOf(
   for (const comment of item.comments.filter((each) => saysSomething(each) || each.files.length > 0)) {
     const name = `${comment.kind.replace("-", " ")} ${comment.id} of ${what}`;
     if (comment.isInternal && !forge.hasConfidential && !receiver.isPrivate) {
-      ledger.gap("withheld", name, "it is an internal note. Make the repository private, and run this again");
+      tally.gap("withheld", name, "it is an internal note. Make the repository private, and run this again");
       isWithheld = true;
       continue;
     }
@@ -96,59 +96,59 @@ function saysSomething({ verdict, body }: Comment): boolean {
 }
 
 /** Whether the request that creates an item can do all. */
-export function needsOneWrite({ comments, files, closes, locks, isWhole }: Contents): boolean {
+export function needsOneWrite({ comments, files, closes, locks, isWhole }: ItemTexts): boolean {
   return comments.length + files.length === 0 && !closes && !locks && isWhole;
 }
 
 /** Adds what an item on the forge lacks, and records in its marker how far that got. `isNew` says that it has no comments. */
 export async function finishItem(
   context: RestoreContext,
-  contents: Contents,
+  texts: ItemTexts,
   live: LiveItem,
   isNew: boolean,
 ): Promise<void> {
-  const { writer, ledger } = context;
-  const { key, what } = contents;
+  const { writer, tally } = context;
+  const { key, what } = texts;
   const progress = markerOf(live.body)?.progress;
   const isPending = progress === "pending";
   // Once an item is in its final state, people may have edited it.
   const own = await attach(
     context,
-    contents,
+    texts,
     live,
     undefined,
-    isPending ? contents.text : withoutMarker(live.body),
+    isPending ? texts.text : withoutMarker(live.body),
   );
-  const hasComments = await restoreComments(context, contents.comments, live, isNew);
+  const hasComments = await restoreComments(context, texts.comments, live, isNew);
 
-  const isWhole = contents.isWhole && own.isWhole && hasComments;
+  const isWhole = texts.isWhole && own.isWhole && hasComments;
   const body = marked({ key, progress: isWhole ? "done" : "lacking" }, own.text);
-  const absent = absentFrom(live, contents);
+  const absent = absentFrom(live, texts);
   if (body.trimEnd() === live.body.trimEnd() && !absent.labels && !absent.milestone) return;
-  const [closes, locks] = [isPending && contents.closes, isPending && contents.locks];
-  const ending = { body, closes: closes && live.isOpen, closeReason: contents.closeReason, locks, ...absent };
-  const ended = await ledger.orGap(what, () => writer.finishItem(live, ending));
+  const [closes, locks] = [isPending && texts.closes, isPending && texts.locks];
+  const ending = { body, closes: closes && live.isOpen, closeReason: texts.closeReason, locks, ...absent };
+  const ended = await tally.orGap(what, () => writer.finishItem(live, ending));
   if (!ended) return;
-  ledger.wrote(key);
+  tally.wrote(key);
 
-  const { labels, milestone } = absentFrom(ended, contents);
+  const { labels, milestone } = absentFrom(ended, texts);
   const ignored = [
     closes && ended.isOpen && "its state",
     labels && "its labels",
     milestone && "its milestone",
   ];
   if (ignored.some(Boolean)) {
-    ledger.gap("failed", what, `the forge did not keep ${ignored.filter(Boolean).join(" or ")}`);
+    tally.gap("failed", what, `the forge did not keep ${ignored.filter(Boolean).join(" or ")}`);
     const again = marked({ key, progress: ignored[0] ? "pending" : "lacking" }, own.text);
-    await ledger.orGap(what, () => writer.finishItem(ended, { body: again, closes: false, locks: false }));
+    await tally.orGap(what, () => writer.finishItem(ended, { body: again, closes: false, locks: false }));
   }
-  if (locks && !ended.isLocked) ledger.gap("omitted", what, "the forge did not lock it");
+  if (locks && !ended.isLocked) tally.gap("omitted", what, "the forge did not lock it");
 }
 
 /** Returns all labels if one is absent, and the milestone if that is. */
 function absentFrom(
   live: LiveItem,
-  { labels, milestone }: Contents,
+  { labels, milestone }: ItemTexts,
 ): Partial<Pick<NewItem, "labels" | "milestone">> {
   const hasLabels = labels.every(({ name }) => live.labels.some((label) => label.name === name));
   return {
@@ -164,7 +164,7 @@ async function restoreComments(
   item: LiveItem,
   isNew: boolean,
 ): Promise<boolean> {
-  const { writer, ledger } = context;
+  const { writer, tally } = context;
   const existing = new Map<string, LiveComment>();
   for await (const live of isNew || comments.length === 0 ? [] : writer.comments(item)) {
     const marker = await ownMarkerOf(context, live);
@@ -176,9 +176,8 @@ async function restoreComments(
     const progress = writer.attach && files.some((file) => linksTo(text, file)) ? "pending" : "done";
     const create = (): Promise<LiveComment> =>
       writer.createComment(item, marked({ key, progress }, text), isInternal);
-    if (existing.has(key)) ledger.found("comments", key);
-    const live =
-      existing.get(key) ?? (await ledger.orGap(what, () => ledger.create("comments", key, create)));
+    if (existing.has(key)) tally.found("comments", key);
+    const live = existing.get(key) ?? (await tally.orGap(what, () => tally.create("comments", key, create)));
     if (!live || !(await finishComment(context, comment, item, live))) isWhole = false;
   }
   return isWhole;
@@ -190,12 +189,12 @@ async function finishComment(
   item: LiveItem,
   live: LiveComment,
 ): Promise<boolean> {
-  const { writer, ledger } = context;
+  const { writer, tally } = context;
   if (writer.attach && markerOf(live.body)?.progress === "done") return true;
   const { text, isWhole } = await attach(context, comment, item, live, withoutMarker(live.body));
   const body = marked({ key: comment.key, progress: isWhole ? "done" : "lacking" }, text);
   if (body === live.body) return isWhole;
-  const isEdited = await ledger.orGap(comment.what, () =>
+  const isEdited = await tally.orGap(comment.what, () =>
     writer.editComment(item, live, body).then(() => true),
   );
   return isWhole && isEdited === true;
@@ -209,7 +208,7 @@ async function attach(
   comment: LiveComment | undefined,
   text: string,
 ): ReturnType<typeof restoreFiles> {
-  const { writer, ledger } = context;
+  const { writer, tally } = context;
   const linked = files.filter((file) => linksTo(text, file));
   if (writer.attach) {
     const add = writer.attach.bind(writer, item, comment);
@@ -217,8 +216,8 @@ async function attach(
   }
   for (const { name, path, pointer } of linked) {
     if (pointer)
-      ledger.gap("omitted", `file ${name} of ${what}`, `the forge has no API for attachments. It is ${path}`);
-    else ledger.gap("missing", `file ${name} of ${what}`, "the archive does not have it");
+      tally.gap("omitted", `file ${name} of ${what}`, `the forge has no API for attachments. It is ${path}`);
+    else tally.gap("missing", `file ${name} of ${what}`, "the archive does not have it");
   }
   return { text, isWhole: true };
 }

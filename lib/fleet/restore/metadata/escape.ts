@@ -4,7 +4,7 @@ import { changeProse } from "./markdown.ts";
 /** U+2060 WORD JOINER does not show, and no forge reads a mention, a command or a reference across it. */
 export const joiner = "\u2060";
 
-export interface Defusing {
+export interface Escaping {
   /** Whether a line that starts with `/` may be a command. */
   hasQuickActions: boolean;
   /** Whether the text is on a pull request, where `fixes #1` closes an issue on the merge. */
@@ -24,15 +24,15 @@ const closingKeyword =
 const tokens = new RegExp(`(${address.source})|${reference.source}|${mention.source}`, "giu");
 
 /** Leaves code as it is. Text that went through this once is not changed by a second time, but for its references. */
-export function defuse(markdown: string, how: Defusing): string {
+export function escapeMarkdown(markdown: string, how: Escaping): string {
   return changeProse(markdown, (prose, isLineStart) => {
-    const text = defuseLine(prose, how);
+    const text = escapeLine(prose, how);
     return how.hasQuickActions && isLineStart ? text.replace(/^\s*(?=\/)/, `$&${joiner}`) : text;
   });
 }
 
 /** For text that is not Markdown, such as a title. */
-export function defuseLine(line: string, how: Omit<Defusing, "hasQuickActions">): string {
+export function escapeLine(line: string, how: Omit<Escaping, "hasQuickActions">): string {
   const text = how.isOnPull ? line.replace(closingKeyword, `$1${joiner}`) : line;
   return text.replace(tokens, (token, link?: string, sign?: string, number?: string) =>
     link
@@ -43,8 +43,8 @@ export function defuseLine(line: string, how: Omit<Defusing, "hasQuickActions">)
   );
 }
 
-/** Returns at least as many bytes as text takes once it is defused and its links to files are replaced. */
-export function defusedBytes(text: string): number {
+/** Returns at least as many bytes as text takes once it is escaped and its links to files are replaced. */
+export function escapedBytes(text: string): number {
   const matches = (pattern: RegExp): number => text.match(pattern)?.length ?? 0;
   return (
     Buffer.byteLength(text) +

@@ -1,4 +1,4 @@
-/** Keeps account of what one restore has seen arrive, and what has not, over all of its passes. */
+/** Counts what one restore has seen arrive, and what has not, over all of its passes. */
 import { hasCode, PackvaultError } from "../../../base/errors.ts";
 import { printable } from "../../../base/text.ts";
 import type { MetadataKind, RestoredMetadata, RestoreGap } from "../../messages/restore.ts";
@@ -6,9 +6,9 @@ import type { MetadataKind, RestoredMetadata, RestoreGap } from "../../messages/
 /** After this many temporary failures of the same write, it counts as refused. */
 const maxTries = 3;
 
-export type Tally = Pick<RestoredMetadata, "created" | "existing" | "resumed" | "renumbered" | "gaps">;
+type Totals = Pick<RestoredMetadata, "created" | "existing" | "resumed" | "renumbered" | "gaps">;
 
-export class Ledger {
+export class RestoreTally {
   private creations = 0;
   private readonly written = new Set<string>();
   private readonly created = noneCreated();
@@ -25,7 +25,7 @@ export class Ledger {
     return this.creations + this.written.size;
   }
 
-  get tally(): Tally {
+  get totals(): Totals {
     const seen = [...this.seen.values()];
     return {
       created: this.created,
