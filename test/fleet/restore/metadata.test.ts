@@ -194,6 +194,30 @@ test("an outage stops the issues and not the git data, and the repository is pro
   expect(hosted.archived).toBe(true);
 });
 
+test("a deleted repository's restore resumes from its own archive, though a sync has archived the unfinished copy", async () => {
+  const source = await archivedRichly("github");
+  const { forge, url } = source;
+  forge.delete(source.hosted);
+  forge.intercept = ({ body }) => (/"Item 3"/.test(body) ? jsonReply({}, {}, 503) : undefined);
+  expect((await push(source, url, { retryDelayMs: 0 })).metadata.status).toBe("incomplete");
+  forge.intercept = undefined;
+  await sync(source.settings, source.options);
+  expect((await push(source, url)).metadata).toMatchObject({
+    status: "restored",
+    existing: 1,
+    renumbered: [],
+  });
+  const titles = ["1 Item 1 closed", "2 Unused number closed", "3 Item 3 open", "4 Item 4 open"];
+  expect(titlesOf(forge.find("acme/web").tracker)).toEqual(titles);
+
+  // The copy is now a repository like any other, whose texts have markers.
+  await sync(source.settings, source.options);
+  forge.clearLog();
+  const { metadata } = await push(source, url);
+  expect(metadata.location).not.toBe(source.options.store.at(metadataOf(source).key).location);
+  expect([metadata.status, writesOn(forge)]).toEqual(["restored", []]);
+});
+
 test("a damaged file and a refused comment are reported, and a later run adds only them", async () => {
   const [source, forge] = [await archivedRichly("github"), await startIssueForge("github")];
   const store = source.options.store.at(metadataOf(source).key);

@@ -33,7 +33,8 @@ export function marked({ key, progress }: Marker, text: string): string {
 
 export function markerOf(body: string): Marker | undefined {
   const [, key, progress = "done"] = markerLine.exec(body) ?? [];
-  return key ? { key, progress: progress as Progress } : undefined;
+  // A match shares the memory of the whole text, and keys are kept for every item.
+  return key ? { key: Buffer.from(key).toString(), progress: progress as Progress } : undefined;
 }
 
 export function withoutMarker(body: string): string {
