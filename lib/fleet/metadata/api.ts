@@ -133,6 +133,11 @@ export class MetadataApi implements RepositoryApi {
     return page.body;
   }
 
+  /** The repository's JSON, if this run has read it. */
+  get knownRepository(): unknown {
+    return this.described?.json;
+  }
+
   get rightsRemedy(): string {
     return `Give the source a token with ${this.source.reader.rights}.`;
   }

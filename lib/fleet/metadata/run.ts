@@ -234,12 +234,15 @@ class MetadataRun {
     const complete = cursor.passedMs !== undefined || stored?.complete === true;
     if (!treeId && !complete && tree.changes.added === 0) return;
     const lacks = gaps.all.flatMap(({ kind, what }) => (kind === "list" ? [what] : [])).sort();
+    const repository = this.api.knownRepository;
+    const membersOnly = repository ? this.source.reader.membersOnly?.(repository) : stored?.membersOnly;
     const about: AboutForge = {
       layout: 1,
       forge: this.source.forge.name,
       repository: this.source.url,
       complete,
       lacks,
+      ...(membersOnly?.length && { membersOnly }),
     };
     await tree.write(aboutPath, encodeJson(about));
     await tree.write(attributesPath, Buffer.from(attributes));

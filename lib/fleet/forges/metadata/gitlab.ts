@@ -30,6 +30,12 @@ const has =
     textAt(project, `${feature}_access_level`) !== "disabled";
 const hasEither = (project: unknown): boolean => has("issues")(project) || has("merge_requests")(project);
 
+/** A feature that is turned off counts too, since the archive keeps what it had. */
+const membersOnly: MetadataReader["membersOnly"] = (project) =>
+  (["issues", "merge-requests", "releases"] as const).filter((folder) =>
+    /^(private|disabled)$/.test(textAt(project, `${folder.replace("-", "_")}_access_level`) ?? ""),
+  );
+
 /** Reads what people have written, by thread. GitLab's own notes of events are left out: who sees which differs. */
 async function readDiscussions(
   api: RepositoryApi,
@@ -100,5 +106,6 @@ export const gitlabReader: MetadataReader = {
     releases: ["upcoming_release", "evidences", "_links"],
     milestones: ["expired", "updated_at"],
   }),
+  membersOnly,
   filesOf: gitlabFiles,
 };

@@ -28,6 +28,8 @@ export interface AboutForge {
   complete: boolean;
   /** The lists that could not be read, such as "branch protections". What the archive has of them is older. */
   lacks: string[];
+  /** The folders that only the repository's members could see, whatever its visibility. Absent if there are none. */
+  membersOnly?: string[];
 }
 
 export const attributesPath = ".gitattributes";

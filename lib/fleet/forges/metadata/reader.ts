@@ -115,6 +115,8 @@ export interface MetadataReader {
   settleMs: number;
   /** Matches the fields that change by themselves, each as a path such as `pull.base.sha`. */
   volatile: RegExp;
+  /** Returns the folders that a repository shows to its members at most, by its JSON. Default: none. */
+  membersOnly?(repository: unknown): (ItemFolder | ListFolder)[];
   /** Returns the files that stored JSON lists or links to, on the forge's own host. */
   filesOf(json: unknown, place: ForgePlace): ForgeFile[];
 }
