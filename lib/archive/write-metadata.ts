@@ -1,6 +1,7 @@
 /** Opens a metadata archive for a run that writes to it, and does what every run ends with. */
 import { hasCode } from "../base/errors.ts";
 import { allFinished } from "../base/parallel.ts";
+import { usableMemoryBytes } from "../pack/index/cpu-and-memory.ts";
 import { compactAfterFetch } from "./compact.ts";
 import { entryInStatus } from "./log/log-end.ts";
 import { failure, StatusFile } from "./log/status-file.ts";
@@ -10,6 +11,9 @@ import type { CommonOptions, RunOptions } from "./open/options.ts";
 import { damageSeen, saveStatus } from "./open/status.ts";
 import { ArchivedObjects } from "./packs/archived-objects.ts";
 import { assertPacksPresent } from "./packs/live-packs.ts";
+
+/** Limits a compaction. These packs hold very many small objects, so it needs more memory than for code. */
+const memoryPerMergedByte = 6;
 
 /** What the work of a run is given. */
 export interface OpenMetadata {
@@ -28,7 +32,8 @@ export function writeMetadata<T, R>(
   work: (open: OpenMetadata) => Promise<T>,
   record: (archive: OpenArchive, status: StatusFile, outcome: T) => Promise<R>,
 ): Promise<R> {
-  return withOpenArchive({ key }, options, async (archive) => {
+  const maxPackBytes = (options.maxMemoryBytes ?? usableMemoryBytes()) / memoryPerMergedByte;
+  return withOpenArchive({ key }, { ...options, maxPackBytes }, async (archive) => {
     const status = new StatusFile(archive.store);
     const archived = new ArchivedObjects(archive);
     const publish = async (): Promise<void> => {

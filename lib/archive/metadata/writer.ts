@@ -15,8 +15,8 @@ import { chain, childOf, keptHistory } from "./history.ts";
 import { TreeEditor } from "./tree-editor.ts";
 
 /** Changes wait in memory until they are committed, so a commit is due once they come to this. */
-const maxPendingBytes = 24 * MiB;
-const maxPendingFiles = 25_000;
+const maxPendingBytes = 12 * MiB;
+const maxPendingFiles = 12_000;
 
 export class MetadataWriter {
   readonly tree: TreeEditor;
