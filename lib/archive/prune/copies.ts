@@ -6,6 +6,7 @@ import { lfsKey, packKey } from "../log/keys.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { RemainingCopy, SweepResult } from "../open/results.ts";
 import { readIndexFiles } from "../packs/stored-file.ts";
+import { SparePacks } from "../sweep/spare-packs.ts";
 import { copyAndIndex, listUnlisted, mayHoldObjects, readStoredIndex } from "../sweep/unlisted-packs.ts";
 
 /** The keys of files that hold an object: those that are in use, and the others. */
@@ -24,20 +25,34 @@ export async function filesWith(archive: OpenArchive, ids: readonly Oid[]): Prom
 }
 
 /** Says what has become of each file. `left` are those that hold it after the sweep, and are undefined in a dry run. */
-export function describeCopies(
-  { store, graceMs }: OpenArchive,
+export async function describeCopies(
+  archive: OpenArchive,
   { live, other }: FilesWith,
   left: string[] | undefined,
   { deleted, unaccounted }: SweepResult,
 ): Promise<RemainingCopy[]> {
+  const { store, graceMs } = archive;
+  const staying = [...unaccounted, ...(archive.isMetadata ? await neverSwept(archive, left ?? other) : [])];
   const stateOf = async (key: string): Promise<RemainingCopy["state"]> => {
     if (left && !left.includes(key)) return "deleted";
     if (await store.isLocked?.(key)) return "locked";
     if (!left && (deleted.includes(key) || (live.includes(key) && graceMs === 0))) return "deleted";
-    return unaccounted.includes(key) ? "unaccounted" : "waiting";
+    return staying.includes(key) ? "unaccounted" : "waiting";
   };
   const keys = [...new Set([...live, ...other, ...(left ?? [])])].sort();
   return mapParallel(keys, 8, async (key) => ({ key, state: await stateOf(key) }));
+}
+
+/** Returns those of `keys` that are packs which a sweep will keep, even once their grace period is over. */
+async function neverSwept(archive: OpenArchive, keys: readonly string[]): Promise<string[]> {
+  const { packs } = await listUnlisted(archive);
+  const sparePacks = new SparePacks(archive, packs);
+  const found: string[] = [];
+  for (const pack of packs) {
+    const key = `${pack.stem}.pack`;
+    if (keys.includes(key) && !(await sparePacks.isSpare(pack))) found.push(key);
+  }
+  return found;
 }
 
 /** Returns the keys of the live packs that hold an object, and of the LFS object with that id if it is in use. */

@@ -20,6 +20,9 @@ interface ObjectSubset {
 /**
  * A pack is spare if each of its objects is in a live pack or in the quarantine, or was dropped on purpose by a log
  * entry. While a kept snapshot is in doubt, it may need any object, so nothing counts as dropped.
+ *
+ * In a metadata archive only the files count. A run that loses a race or is killed leaves a commit that no later run
+ * makes again, since a commit has its time and its snapshot's number.
  */
 export class SparePacks {
   private readonly indexes = new Map<PackRecord | UnlistedPack, Promise<PackIndex | undefined>>();
@@ -30,6 +33,7 @@ export class SparePacks {
   private readonly checksumPassed = new Map<UnlistedPack, boolean>();
   private readonly mayDrop: boolean;
   private dropped: Promise<UnlistedPack[]> | undefined;
+  private onlyCommitsLeft: Promise<boolean> | undefined;
 
   constructor(
     private readonly archive: OpenArchive,
@@ -57,7 +61,8 @@ export class SparePacks {
     const isSpare =
       rest?.positions.length === 0 ||
       (await this.droppedPacks()).includes(pack) ||
-      (rest !== undefined && (await this.areDropped(rest)));
+      (rest !== undefined && (await this.withoutDropped(rest)).positions.length === 0) ||
+      (await (this.onlyCommitsLeft ??= this.haveNoFileOfTheirOwn()));
     if (isSpare) this.replacements.set(pack, holders);
     return isSpare;
   }
@@ -107,11 +112,30 @@ export class SparePacks {
     return this.checksumPassed.get(pack)!;
   }
 
-  /** Whether dropped packs hold all these objects. An orphan may hold copies of what a prune has since dropped. */
-  private async areDropped(objects: ObjectSubset): Promise<boolean> {
+  /** Returns those of the objects that no dropped pack holds. An orphan may hold copies of what a prune has since dropped. */
+  private async withoutDropped(objects: ObjectSubset): Promise<ObjectSubset> {
     let rest = objects;
     for (const pack of await this.droppedPacks()) rest = this.without(rest, await this.indexOf(pack));
-    return rest.positions.length === 0;
+    return rest;
+  }
+
+  /**
+   * Whether this is a metadata archive, and each file in its unlisted packs is live or dropped. It asks this of them all,
+   * since a repair needs the commits and trees of one pack to recover the files of the next. A brief sweep does not ask.
+   */
+  private async haveNoFileOfTheirOwn(): Promise<boolean> {
+    const { archive } = this;
+    if (!archive.isMetadata || !this.mayDrop || this.maxEntries < Infinity) return false;
+    const dropped = await this.droppedPacks();
+    for (const pack of this.unlisted) {
+      if (dropped.includes(pack) || !mayHoldObjects(archive, pack)) continue;
+      // A stored idx gives no types.
+      const index = await this.indexAfresh(pack);
+      if (!index) return false;
+      const { positions } = await this.withoutDropped((await this.findHolders(index)).rest);
+      if (positions.some((position) => index.typeAt(position) === "blob")) return false;
+    }
+    return true;
   }
 
   /** Returns those of the objects that `other` lacks. */
@@ -135,9 +159,14 @@ export class SparePacks {
       const { idx, types } = await readIndexFiles(archive.store, pack);
       return new PackIndex(idx, types, archive.format);
     }
-    const stored = await readStoredIndex(archive, pack);
+    return (await readStoredIndex(archive, pack)) ?? this.indexAfresh(pack);
+  }
+
+  /** Downloads and indexes a pack. Returns undefined if it is damaged, or too large for the scratch disk. */
+  private async indexAfresh(pack: UnlistedPack): Promise<PackIndex | undefined> {
+    const { archive } = this;
     const bytes = pack.files.reduce((sum, file) => sum + file.bytes, 0);
-    if (stored || bytes > (await archive.budget.scratchRoom()).bytes) return stored;
+    if (bytes > (await archive.budget.scratchRoom()).bytes) return undefined;
     const copied = await archive.scratch.withDir((dir) => copyAndIndex(archive, pack, dir));
     return copied === "damaged" ? undefined : copied?.index;
   }
