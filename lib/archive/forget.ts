@@ -3,6 +3,7 @@ import { PackvaultError } from "../base/errors.ts";
 import { lastSnapshotEntry } from "./log/copied.ts";
 import { isForgotten } from "./log/expiry.ts";
 import type { Change } from "./log/format.ts";
+import { cursorKey } from "./log/keys.ts";
 import type { ArchiveName } from "./log/location.ts";
 import type { State } from "./log/state.ts";
 import { type OpenArchive, withOpenArchive } from "./open/open-archive.ts";
@@ -33,6 +34,8 @@ export function forget(name: ArchiveName, options: ForgetOptions): Promise<Forge
     const lfs = [...state.lfs.values()].filter((record) => record.state === "stored");
     const bytes = lfs.reduce((sum, { size }) => sum + size, storedBytes(state.packs));
     if (!dryRun && !(isForgotten(state) && state.packs.length === 0)) {
+      // A later run must not take the place that was noted for the forgotten snapshots for its own.
+      if (archive.isMetadata) await archive.store.delete(cursorKey);
       await commitRebasing(archive, async () => {
         if (latestOf(archive.state) !== latest) throw cameBack();
         return forgetting(archive);
