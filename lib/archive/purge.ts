@@ -126,7 +126,10 @@ async function remove(
 
   const files = await filesWith(archive, ids);
   const expiring = new Set([...holders.reaching, ...inDoubt]);
-  const next = isInLatest ? await historyWithout(archive, graph, ids, expiring) : undefined;
+  const next =
+    expiring.size > 0 && mayRewriteHistory(archive)
+      ? await historyWithout(archive, graph, ids, expiring)
+      : undefined;
   const numbers = [...new Set([...(next ? [state.entry + 1] : []), ...holders.numbers, ...inDoubt])].sort(
     (a, b) => b - a,
   );

@@ -62,7 +62,8 @@ export function describeUnserved(pushes: readonly UnservedPush[], paint: Paint):
 }
 
 export function describeGaps(gaps: readonly Gap[], paint: Paint): string[] {
-  return gaps.map((gap) => `${paint(gap.kind === "lfs" ? "red" : "yellow", "gap:")} ${describeGap(gap)}`);
+  const isFailure = ({ kind }: Gap): boolean => kind === "lfs" || kind === "metadata-incomplete";
+  return gaps.map((gap) => `${paint(isFailure(gap) ? "red" : "yellow", "gap:")} ${describeGap(gap)}`);
 }
 
 function describeGap(gap: Gap): string {
@@ -75,6 +76,8 @@ function describeGap(gap: Gap): string {
       return `${count(gap.objects, "LFS object")} left out: LFS was turned off, or this is a bundle`;
     case "shallow-source":
       return `the source is shallow: history stops at ${count(gap.commits.length, "commit")}`;
+    case "metadata-incomplete":
+      return "this snapshot is from an unfinished first pass, or is what a repair could save";
   }
 }
 
@@ -83,6 +86,8 @@ function describeGap(gap: Gap): string {
  * for, were acknowledged, or exist in the source too.
  */
 export function gapFailure(gaps: readonly Gap[], what: string): string | undefined {
+  if (gaps.some(({ kind }) => kind === "metadata-incomplete"))
+    return `${what} may lack issues or releases, since its snapshot of them is not complete`;
   const missing = gaps.filter(({ kind }) => kind === "lfs").length;
   return missing > 0 ? `${what} has all its git data, but lacks ${count(missing, "LFS object")}` : undefined;
 }

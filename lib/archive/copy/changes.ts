@@ -49,6 +49,7 @@ export class CopiedChanges {
       copied,
       ...{ push, interim, outOfOrder, dropped, unserved, reports, deepened },
       removedFiles: entry?.removedFiles,
+      replacesEarlier: entry?.replacesEarlier,
       refs: this.refUpdates(base, view, entry?.refs ?? {}, interim),
       head: isSameHead(base.head, view.head) ? undefined : { old: base.head, new: view.head },
       submodules: number === original.snapshot?.number ? original.submodules : submodules,

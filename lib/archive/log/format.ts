@@ -322,6 +322,8 @@ const change = v.object({
     submodules: v.nullish(submodules),
     /** In a snapshot of a metadata archive: how many files it removes. */
     removedFiles: v.optional(count),
+    /** In a snapshot of a metadata archive: its history has the commits of snapshots that a purge or damage has cost. */
+    replacesEarlier: v.optional(v.literal(true)),
     /** Snapshots below this number have expired. */
     keptFrom: v.optional(count),
     lost: v.optional(lost),

@@ -37,6 +37,8 @@ export interface NextSnapshot {
   objects: ReadonlyMap<Oid, GitObject>;
   /** Its history is not that of the snapshot before with a commit added. */
   isRewrite?: boolean;
+  /** Its history has the commits of snapshots that a purge or damage has cost, and they stay as long as it does. */
+  replacesEarlier?: true;
 }
 
 /** Returns the id of a snapshot's commit. */
@@ -96,7 +98,7 @@ export async function commitSnapshot(
 }
 
 /** Returns the change that moves the branch. It removes any other ref, which only an unfinished repair leaves. */
-export function snapshotChange(base: State, { tip, isRewrite }: NextSnapshot): Change {
+export function snapshotChange(base: State, { tip, isRewrite, replacesEarlier }: NextSnapshot): Change {
   const refs: Record<string, RefUpdate> = {};
   for (const [name, { id }] of base.refs) refs[name] = { old: id, new: null, excluded: true };
   const old = tipOf(base) ?? null;
@@ -105,6 +107,7 @@ export function snapshotChange(base: State, { tip, isRewrite }: NextSnapshot): C
   return {
     kind: "snapshot",
     refs,
+    replacesEarlier,
     ...(!base.head && { head: { old: null, new: { target: metadataBranch } } }),
   };
 }

@@ -57,7 +57,9 @@ export type Gap =
   /** LFS objects left out because LFS is turned off. */
   | { kind: "lfs-skipped"; objects: number }
   /** The source is itself shallow at these commits. */
-  | { kind: "shallow-source"; commits: Oid[] };
+  | { kind: "shallow-source"; commits: Oid[] }
+  /** In a restore of a metadata archive: the snapshot is from an unfinished first pass, or is what a repair could save. */
+  | { kind: "metadata-incomplete" };
 
 /** How far a fetch in steps has come. */
 export interface StepProgress {

@@ -19,24 +19,28 @@ export async function latestPathsOf(
 
 /**
  * Returns a snapshot with the latest one's files and history, but without `ids`. A commit that is one of them is left
- * out, and any other loses only that file. The commits of the `expiring` snapshots stay with the new one.
+ * out, and any other loses only that file. The commits of the `expiring` snapshots stay with the new one. Returns
+ * undefined if the latest snapshot stays, and its history has none of those.
  */
 export async function historyWithout(
   archive: OpenArchive,
   graph: PackGraph,
   ids: readonly Oid[],
   expiring: ReadonlySet<number>,
-): Promise<NextSnapshot> {
+): Promise<NextSnapshot | undefined> {
   const { state, format } = archive;
   const trees = new WholeTrees(graph.objects.without(ids), graph);
   const commits: HistoryCommit[] = [];
+  let isNeeded = false;
   for await (const commit of latestCommits(archive, graph)) {
     archive.budget.require();
     const isLatest = commits.length === 0;
     if (!isLatest && (hasLapsed(commit, state) || ids.includes(commit.id!))) continue;
     const tree = await trees.mend(commit.tree);
-    const isMoved = isLatest || expiring.has(entryOfSnapshot(state, commit.snapshot)!);
-    if (tree) commits.push({ ...commit, tree, snapshot: isMoved ? state.entry + 1 : commit.snapshot });
+    const isExpiring = expiring.has(entryOfSnapshot(state, commit.snapshot)!);
+    isNeeded ||= isExpiring;
+    const snapshot = isLatest || isExpiring ? state.entry + 1 : commit.snapshot;
+    if (tree) commits.push({ ...commit, tree, snapshot });
   }
-  return chain(commits.reverse(), format, trees.made);
+  return isNeeded ? { ...chain(commits.reverse(), format, trees.made), replacesEarlier: true } : undefined;
 }

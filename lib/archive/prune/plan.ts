@@ -52,13 +52,12 @@ export async function planPrune(
   const held = new Set<number>(next && [latest]);
   // By hand, `keepLast: 1` may still empty the archive of a source that exists and was emptied on purpose.
   let tests = !next && (holds || state.profile?.gone) ? contentTests : [];
-  for await (const { number, time, view, isRecovered, isOutOfOrder, error } of keptSnapshots(archive, {
-    times,
-  })) {
+  for await (const snapshot of keptSnapshots(archive, { times })) {
+    const { number, time, view, isRecovered, isOutOfOrder, replacesEarlier, error } = snapshot;
     const isLost = state.lost.snapshots.includes(number);
     // Without its time, an entry could be the last of any period.
     if (error && !isLost && hasTimedRules({ ...rules, keepWithinMs: undefined })) throw error;
-    snapshots.push({ number, time, isRecovered, isOutOfOrder, isLost });
+    snapshots.push({ number, time, isRecovered, isOutOfOrder, replacesEarlier, isLost });
     const failed = view && !isLost && !isOutOfOrder ? tests.filter((test) => !test(view)) : tests;
     if (failed.length < tests.length || number >= latest) held.add(number);
     tests = failed;

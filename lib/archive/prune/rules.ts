@@ -7,7 +7,7 @@ import type { KeptSnapshot } from "../snapshots/kept-snapshots.ts";
 /** What the rules need to know of a snapshot. */
 export interface DatedSnapshot extends Pick<
   KeptSnapshot,
-  "number" | "time" | "isRecovered" | "isOutOfOrder"
+  "number" | "time" | "isRecovered" | "isOutOfOrder" | "replacesEarlier"
 > {
   isLost: boolean;
 }
@@ -69,7 +69,10 @@ function countedOf(snapshots: readonly DatedSnapshot[]): DatedSnapshot[] {
   return whole.filter((_, nth) => !isRecovered(nth) && !isRecovered(nth - 1));
 }
 
-/** Returns the last snapshot of each of the latest `count` periods that have one. With fewer periods, the oldest too. */
+/**
+ * Returns the last snapshot of each of the latest `count` periods that have one. With fewer periods, the oldest too. Any
+ * in those periods that replaces earlier snapshots is among them, since the rule may have kept some of those.
+ */
 function lastOfPeriods(
   snapshots: readonly DatedSnapshot[],
   periodOf: (time: Date) => number,
@@ -77,5 +80,10 @@ function lastOfPeriods(
 ): DatedSnapshot[] {
   const periods = count > 0 ? snapshots.map(({ time }) => periodOf(new Date(time))) : [];
   const isLast = (nth: number): boolean => periods[nth] !== periods[nth - 1] || nth === periods.length - 1;
-  return snapshots.filter((_, nth) => isLast(nth)).slice(0, count);
+  const last = snapshots.filter((_, nth) => isLast(nth)).slice(0, count);
+  const keptPeriods = new Set(last.map(({ time }) => periodOf(new Date(time))));
+  return [
+    ...last,
+    ...snapshots.filter((each, nth) => each.replacesEarlier && keptPeriods.has(periods[nth]!)),
+  ];
 }

@@ -9,6 +9,7 @@ import { recordPointers } from "../lfs/records.ts";
 import { entryOfSnapshot, snapshotNumberOf } from "../log/copied.ts";
 import { damaged } from "../log/document.ts";
 import { lostSnapshotsOf } from "../log/state.ts";
+import { markIncomplete } from "../metadata/about.ts";
 import { addToGraph, type NextSnapshot, snapshotChange, tipOf } from "../metadata/commits.ts";
 import { chain, commitsFrom, hasLapsed, type HistoryCommit, mayRewriteHistory } from "../metadata/history.ts";
 import { TreeEditor } from "../metadata/tree-editor.ts";
@@ -19,9 +20,6 @@ import { ReplacementPacks } from "../packs/replacement-packs.ts";
 import { keptSnapshots } from "../snapshots/kept-snapshots.ts";
 import type { Recovery } from "./lost-found.ts";
 import { readAllPacks } from "./salvage.ts";
-
-/** The file whose field `complete` tells a reader that the snapshot has all that the forge had. */
-const aboutPath = "forge.json";
 
 /** Commits a snapshot with every commit and file that can still be read. A lost file keeps its earlier content. */
 export async function salvageMetadata(archive: OpenArchive): Promise<Recovery> {
@@ -76,12 +74,11 @@ async function mendHistory(
 
   const isCurrent = last.tree === latestTree;
   const editor = new TreeEditor(last.tree, trees, format);
-  const about = isCurrent ? undefined : (await editor.read(aboutPath))?.toString();
-  if (about) await editor.write(aboutPath, Buffer.from(about.replace(/("complete":\s*)true/, "$1false")));
+  if (!isCurrent) await markIncomplete(editor);
   const { id: tree, objects } = editor.build();
   const own = { tree, time: archive.now(), subject: "Repaired after damage", snapshot };
   const next = chain([...commits, own], format, new Map([...trees.made, ...objects]));
-  return { next, commits: commits.length, isCurrent };
+  return { next: { ...next, replacesEarlier: true }, commits: commits.length, isCurrent };
 }
 
 /** Returns the commits that can be read, oldest first. Below one that cannot, it goes on from an earlier snapshot's tip. */

@@ -24,25 +24,31 @@ import { faultOf, readIndexFiles } from "../packs/stored-file.ts";
 import type { OpenSnapshot } from "../snapshots/open-snapshot.ts";
 import { bundleHeader } from "./bundle.ts";
 import { distinctPointers, mayHoldPointers, restoreLfs } from "./lfs.ts";
+import { metadataGaps } from "./metadata-gaps.ts";
 import { restoreResult, warnIfEmpty, type WrittenSnapshot, withSnapshot } from "./snapshot.ts";
 import { withWorkDirIn } from "./staging.ts";
+
+const nothingWritten: WrittenSnapshot = { bytes: 0, shallow: [], lfs: { objects: [], copied: 0, gaps: [] } };
 
 /** Whether `path` looks like an earlier restore. Any other path is left to a new restore, to fill or refuse. */
 export function holdsRestore(path: string, isBundle = false): boolean {
   return existsSync(isBundle ? path : join(path, "packed-refs"));
 }
 
-/** Checks and completes the restore at `path`. Returns undefined if there was nothing left to do. */
+/** Checks and completes the restore at `path`. Returns undefined if there was nothing left to do, and no gap to report. */
 export function resumeRestore(
   archive: OpenArchive,
   path: string,
   options: RestoreOptions,
 ): Promise<RestoreResult | undefined> {
   return withSnapshot(archive, options.at, async (snapshot) => {
-    if (options.bundle) return void (await checkBundle(archive, snapshot, path));
-    const written = await resumeRepository(archive, snapshot, path, options.lfs ?? true);
-    await warnIfEmpty(archive, snapshot);
-    return written && restoreResult(archive, snapshot, path, written);
+    const written = options.bundle
+      ? void (await checkBundle(archive, snapshot, path))
+      : await resumeRepository(archive, snapshot, path, options.lfs ?? true);
+    if (!options.bundle) await warnIfEmpty(archive, snapshot);
+    const gaps = await metadataGaps(archive, snapshot);
+    if (!written && gaps.length === 0) return undefined;
+    return restoreResult(archive, snapshot, path, written ?? nothingWritten, gaps);
   });
 }
 

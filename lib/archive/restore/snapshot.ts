@@ -10,7 +10,7 @@ import { hasExpiredAny, isExpired } from "../log/expiry.ts";
 import { tipsOf } from "../log/state.ts";
 import type { OpenArchive } from "../open/open-archive.ts";
 import type { RestoreOptions } from "../open/options.ts";
-import type { RestoreResult } from "../open/results.ts";
+import type { Gap, RestoreResult } from "../open/results.ts";
 import { keptSnapshots } from "../snapshots/kept-snapshots.ts";
 import { type OpenSnapshot, openSnapshot } from "../snapshots/open-snapshot.ts";
 import type { RestoredLfs } from "./lfs.ts";
@@ -138,6 +138,7 @@ export function restoreResult(
   { number, time, view }: OpenSnapshot,
   destination: string,
   written: WrittenSnapshot,
+  otherGaps: readonly Gap[] = [],
 ): RestoreResult {
   const commits = written.shallow.filter((id) => archive.state.shallowSource.includes(id));
   return {
@@ -152,6 +153,7 @@ export function restoreResult(
     gaps: [
       ...written.lfs.gaps,
       ...(commits.length > 0 ? [{ kind: "shallow-source" as const, commits }] : []),
+      ...otherGaps,
     ],
   };
 }

@@ -3,6 +3,7 @@ import type { OpenArchive } from "../open/open-archive.ts";
 import type { RestoreOptions } from "../open/options.ts";
 import type { RestoreResult } from "../open/results.ts";
 import { writeBundle } from "./bundle.ts";
+import { metadataGaps } from "./metadata-gaps.ts";
 import { writeRepository } from "./repository.ts";
 import { restoreResult, warnIfEmpty, withSnapshot } from "./snapshot.ts";
 import { assertVacant, writeAtomically } from "./staging.ts";
@@ -17,11 +18,12 @@ export async function restoreToDisk(
   await assertVacant(destination, kind);
   return withSnapshot(archive, options.at, async (snapshot) => {
     if (!options.bundle) await warnIfEmpty(archive, snapshot);
+    const gaps = await metadataGaps(archive, snapshot);
     const written = await writeAtomically(destination, kind, (path, workDir) =>
       options.bundle
         ? writeBundle(archive, snapshot, path, workDir)
         : writeRepository(archive, snapshot, path, workDir, options.lfs ?? true),
     );
-    return restoreResult(archive, snapshot, destination, written);
+    return restoreResult(archive, snapshot, destination, written, gaps);
   });
 }

@@ -23,6 +23,8 @@ export interface KeptSnapshot {
   isInferred: boolean;
   /** A repair made this snapshot from packs that the log could not account for. */
   isRecovered: boolean;
+  /** It has the history of earlier snapshots of a metadata archive, which a purge or damage has cost. */
+  replacesEarlier?: boolean;
   /** How it differs from the entry before. Undefined if that is unknown. */
   change: ViewChange | undefined;
   /** It is of a push that the source had moved on from, and cannot be the latest snapshot. */
@@ -83,6 +85,7 @@ export async function* keptSnapshots(
       isRecovered: Object.entries(change?.refs ?? {}).some(
         ([name, ref]) => ref.new && name.startsWith(lostFoundPrefix),
       ),
+      replacesEarlier: entry?.replacesEarlier,
       change,
       isInterim: Boolean(entry?.interim),
       isOutOfOrder: Boolean(entry?.outOfOrder),

@@ -1,9 +1,13 @@
 import { copyArchive } from "../../../lib/archive/copy.ts";
 import { history } from "../../../lib/archive/history.ts";
+import { prune } from "../../../lib/archive/prune.ts";
 import { purge } from "../../../lib/archive/purge.ts";
+import { repair } from "../../../lib/archive/repair.ts";
+import { sweep } from "../../../lib/archive/sweep.ts";
 import { PackvaultError } from "../../../lib/base/errors.ts";
 import { openStore } from "../../../lib/store/open.ts";
 import { tempDir } from "../../support/temp.ts";
+import { inDays } from "../support/archive-setup.ts";
 import { blobId, MetadataSetup, sha256Of } from "../support/metadata-setup.ts";
 import { watched } from "../support/watched-store.ts";
 
@@ -125,4 +129,66 @@ test("a copy rewrites nothing, and is purged once it has the original's rewrite"
   await setup.write({ "issues/0xx/3.json": "third" });
   expect(await bringUpToDate()).toMatchObject({ snapshots: 1 });
   expect((await copy.expectWhole())("rev-parse", "main")).toBe((await setup.restored())("rev-parse", "main"));
+});
+
+test("a run that lost a race leaves no pack that keeps a purged text", async () => {
+  const setup = await MetadataSetup.start();
+  const { name, store } = setup;
+  await setup.write({ "issues/0xx/1.json": "first" });
+  await setup.write({ "issues/0xx/1.json": "second" });
+  await setup.write({ [comment]: secret }, {}, () => prune(name, { store, keepLast: 1 }));
+  await setup.write({ [comment]: "edited" });
+  await purge(name, blobId(secret), { store });
+  expect(await sweep(name, { store, now: inDays(2) })).toMatchObject({ unaccounted: [], waiting: [] });
+  expect(setup.holds(secret)).toBe(false);
+});
+
+test("the rewritten history stays as long as the rules would have kept the snapshots that it replaces", async () => {
+  const { setup, edit, run } = await leaked();
+  await edit();
+  await run(on(40));
+  await setup.write({ "issues/0xx/3.json": "third" }, on(41));
+  const copy = setup.in(await openStore(tempDir()));
+  await copyArchive(setup.name.key, { store: setup.store, to: copy.store });
+  for (const { store, name } of [setup, copy]) await prune(name, { store, keepMonthly: 2, ...on(42) });
+  expect(await copy.kept()).toContain(5);
+  await setup.write({ "issues/0xx/4.json": "fourth" }, on(43));
+  expect((await setup.restored())("log", "-p", "--", "issues/0xx/2.json")).toContain("deleted later");
+
+  await prune(setup.name, { store: setup.store, keepMonthly: 2, ...on(44) });
+  for (const day of [70, 100]) await setup.write({ "issues/0xx/4.json": `day ${day}` }, on(day));
+  expect((await prune(setup.name, { store: setup.store, keepMonthly: 2, ...on(101) })).expired).toContain(5);
+});
+
+test("a purge of what only older snapshots reach keeps their commits in the history", async () => {
+  const setup = await MetadataSetup.start();
+  const { name, store } = setup;
+  await setup.write({ [comment]: secret });
+  await setup.write({ [comment]: "edited", "issues/0xx/2.json": "deleted later" });
+  await setup.write({ "issues/0xx/2.json": null });
+  await prune(name, { store, keepLast: 2 });
+  await setup.write({ "issues/0xx/3.json": "third" });
+  expect(await purge(name, blobId(secret), { store, graceMs: 0 })).toMatchObject({ expired: [2, 3] });
+  await setup.write({ "issues/0xx/4.json": "fourth" });
+  expect(setup.holds(secret)).toBe(false);
+  expect((await setup.restored())("log", "-p", "--", "issues/0xx/2.json")).toContain("deleted later");
+});
+
+test("a killed run's pack with a file of its own is kept, and a purge does not say that it will go", async () => {
+  const setup = await MetadataSetup.start();
+  const { name, store } = setup;
+  await setup.write({ "issues/0xx/1.json": "first" });
+  const dying = watched(store, ({ method, key }, perform) => {
+    if (method === "create" && key.startsWith("log/")) throw new PackvaultError("store", "killed");
+    return perform();
+  });
+  await expect(setup.write({ [comment]: secret }, { store: dying })).rejects.toMatchObject({ code: "store" });
+  await setup.write({ [comment]: "edited" });
+  expect(await purge(name, blobId(secret), { store })).toMatchObject({ copies: [{ state: "unaccounted" }] });
+  expect(await sweep(name, { store, now: inDays(2) })).toMatchObject({ deleted: [] });
+
+  await repair(name, { store });
+  await purge(name, blobId(secret), { store, graceMs: 0 });
+  expect(setup.holds(secret)).toBe(false);
+  expect((await setup.expectWhole())("show", `main:${comment}`)).toBe("edited");
 });

@@ -1,9 +1,13 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { forget } from "../../../lib/archive/forget.ts";
 import { entryKey, lfsKey } from "../../../lib/archive/log/keys.ts";
+import { prune } from "../../../lib/archive/prune.ts";
 import { repair } from "../../../lib/archive/repair.ts";
+import { restoreAll } from "../../../lib/archive/restore/restore-all.ts";
 import { archivedOn } from "../../fleet/support/issues/archived.ts";
 import { git } from "../../support/git.ts";
+import { tempDir } from "../../support/temp.ts";
 import { blobId, MetadataSetup, sha256Of } from "../support/metadata-setup.ts";
 
 /** Flips a bit inside one object of a stored pack. */
@@ -59,6 +63,11 @@ test("one damaged object in the history costs no other file or commit", async ()
     "deleted",
   ]);
   expect(await repair(setup.name, { store: setup.store })).toMatchObject({ actions: [] });
+
+  const [salvaged] = await setup.kept();
+  await setup.write({ "3.json": "third" });
+  await prune(setup.name, { store: setup.store, keepYearly: 1 });
+  expect(await setup.kept()).toContain(salvaged);
 });
 
 test.each([
@@ -73,6 +82,11 @@ test.each([
   expect(await run()).toMatchObject({ status: "damaged", problems: [] });
   expect(on.forge.server.requests).toEqual([]);
   expect((await on.stored()).json("forge.json")).toMatchObject({ complete: false });
+  const root = tempDir();
+  const restoredGaps = async () => (await restoreAll(undefined, root, on.options)).metadata.restored[0].gaps;
+  expect(await restoredGaps()).toEqual([{ kind: "metadata-incomplete" }]);
+  // The second run finds it on the disk.
+  expect(await restoredGaps()).toEqual([{ kind: "metadata-incomplete" }]);
 
   expect(await on.archive()).toMatchObject({ status: "archived" });
   const inClone = await setup.expectWhole();
@@ -109,4 +123,14 @@ test("after the whole log is lost, runs go on from the recovered history", async
   on.tracker.addIssue({ title: "Third" });
   await on.archive();
   expect((await setup.expectWhole())("rev-list", "--count", "main")).toBe("4");
+});
+
+test("after a forget, a run that is killed before it notes its place is not taken for a whole pass", async () => {
+  const { on, setup } = await archived();
+  for (const title of ["Third", "Fourth", "Fifth", "Sixth"]) on.tracker.addIssue({ title });
+  await on.archive();
+  await forget(setup.name, { ...on.options, graceMs: 0 });
+  await setup.write({ "labels/1.json": "all that the killed run had read" });
+  await on.archive({ graceMs: 0 });
+  expect((await on.stored()).paths).toContain("issues/0xx/1.json");
 });

@@ -70,7 +70,8 @@ export class MetadataSetup {
   /** Restores a snapshot, has git check it, and returns a way to run git in it. */
   async restored(at?) {
     const dir = join(tempDir(), "restored.git");
-    expect((await restore(this.name, dir, { store: this.store, at })).gaps).toEqual([]);
+    const { gaps } = await restore(this.name, dir, { store: this.store, at });
+    expect(gaps.filter(({ kind }) => kind !== "metadata-incomplete")).toEqual([]);
     fsck(dir);
     return (...args: string[]) => git(dir, args);
   }
