@@ -60,7 +60,8 @@ test("a command on a repository covers its metadata, and damage there fails it w
     `web@metadata still has it, at ${issue}. Edit or delete that on the forge`,
   );
   expect(await cli.json(["purge", site, blobId("old wording"), "--grace", "0s"])).toMatchObject({
-    status: "absent",
+    status: "purged",
+    gitStatus: "absent",
     metadata: { status: "purged", rewrittenAs: 3 },
   });
   expect(setup.holds("old wording")).toBe(false);
@@ -76,11 +77,14 @@ test("a command on a repository covers its metadata, and damage there fails it w
   expect(JSON.parse(verified.stdout)).toMatchObject({ status: "ok", metadata: { status: "damaged" } });
   expect(pruned.code).toBe(1);
   expect(JSON.parse(pruned.stdout)).toMatchObject({ kept: 1, metadata: { error: { code: "damaged" } } });
+  const repaired = await cli.run(["repair", site, "--json"]);
+  expect(repaired).toMatchObject({ code: 1, stderr: expect.stringContaining("to the metadata archive") });
+  expect(JSON.parse(repaired.stdout)).toMatchObject({ status: "ok", metadata: { lostSnapshots: [3] } });
 
   forge.delete(hosted);
   await sync(await settingsOf({ sources }), options);
   expect(await cli.json(["forget", site, "--yes", "--grace", "0s"])).toMatchObject({
-    metadata: { snapshots: 1 },
+    metadata: { location: setup.dir },
   });
   expect(setup.keys(/\.pack$|^lfs/)).toEqual([]);
 });

@@ -1,5 +1,5 @@
 /** `packvault purge`: removes one object, such as a leaked secret, from one archive or from all. */
-import { shownName } from "../../archive/log/metadata-name.ts";
+import { shownName, withoutMetadataSuffix } from "../../archive/log/metadata-name.ts";
 import type { PurgeResult, RemainingCopy } from "../../archive/open/results.ts";
 import { PackvaultError } from "../../base/errors.ts";
 import { count, printable } from "../../base/text.ts";
@@ -78,14 +78,11 @@ export const purgeCommand: Subcommand<PurgeFlags> = {
       ...(failed.length > 0 ? [`${count(failed.length, "archive")} could not be searched or purged`] : []),
     ];
     const status = failed.length + stray > 0 ? "failed" : refused.length > 0 ? "refused" : "purged";
+    const metadata = results[1] ?? (failed[0] && { ...failed[0], status: "failed" });
     return {
       result: flags.all
         ? { status, object: id, searched: results.length, archives: found, failed, replica }
-        : {
-            ...results[0],
-            metadata: results[1] ?? (failed[0] && { ...failed[0], status: "failed" }),
-            replica,
-          },
+        : { ...results[0], ...(metadata && { status, gitStatus: results[0]!.status, metadata }), replica },
       describe: (paint) => [
         ...found.flatMap((each) => describePurge(each, paint)),
         ...describeFailedArchives(failed, paint),
@@ -202,6 +199,11 @@ function describePurge(result: PurgeResult, paint: Paint): string[] {
       `Copies ${will} remain in files that the log cannot account for, until you delete them:`,
       filesThatAre("unaccounted"),
     ),
+    ...(withoutMetadataSuffix(location) === undefined
+      ? []
+      : [
+          "Each version of an issue or a comment is an object of its own. Any other with the same text stays.",
+        ]),
     ...(isBucket
       ? [
           `If the bucket keeps old versions, those of packs and LFS objects under ${printable(location)}/ hold it until they expire.`,

@@ -28,24 +28,33 @@ export const repairCommand: Subcommand = {
       { readStatus },
       { resolveTarget },
       { withArchive },
+      { withMetadataBeside },
     ] = await Promise.all([
       import("../../archive/repair.ts"),
       import("../../archive/log/location.ts"),
       import("../../archive/log/status-file.ts"),
       import("../../fleet/credentials/target.ts"),
       import("../setup.ts"),
+      import("../beside-metadata.ts"),
     ]);
-    const result = await withArchive(context, async (name, options, settings) => {
-      if (isMetadataName(name) || parentOfMetadata(archiveKey(name))) return repair(name, options);
-      // Refetching needs the source's credentials, even when the archive was named by its location.
-      const source = isGivenByKey(name) ? (await readStatus(options.store, name))?.repository : name;
-      return repair(name, { ...options, ...(source && resolveTarget(settings, source, options).options) });
-    });
-    return {
-      result,
-      describe: (paint) => describeRepair(result, paint),
-      failure: result.status === "damaged" ? "some of the damage could not be repaired" : undefined,
-    };
+    return withArchive(context, (named, options, settings) =>
+      withMetadataBeside(named, options, "repaired", async (name) => {
+        const isMetadata = parentOfMetadata(archiveKey(name)) !== undefined;
+        // Refetching needs the source's credentials, even when the archive was named by its location.
+        const source = isGivenByKey(name) ? (await readStatus(options.store, name))?.repository : name;
+        const hasRemote = source && !isMetadata && !isMetadataName(source);
+        const result = await repair(name, {
+          ...options,
+          ...(hasRemote && resolveTarget(settings, source, options).options),
+        });
+        const damage = isMetadata ? "damage to the metadata archive" : "damage";
+        return {
+          result,
+          describe: (paint) => describeRepair(result, paint),
+          failure: result.status === "damaged" ? `some of the ${damage} could not be repaired` : undefined,
+        };
+      }),
+    );
   },
 };
 
