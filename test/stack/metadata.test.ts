@@ -68,6 +68,8 @@ beforeAll(async () => {
   };
   await Promise.all([from, to].map((gitea) => gitea.api("POST", "admin/users", bob)));
   await from.api("POST", "orgs", { username: "acme" });
+  await to.api("POST", "user/repos", { name: "lib" });
+  await api(to, "POST", "/issues", { title: "Another project's" }, "tester/lib");
   url = await createRepository(from, "acme/web", { private: false });
   source.commitAll([{ files: { "a.txt": "one\n" } }, { ref: "refs/tags/v1" }]);
   for (const branch of ["topic", "dropped"]) {
@@ -82,7 +84,10 @@ beforeAll(async () => {
   const fields = { labels: [bug.id], milestone: milestone.id, assignees: ["tester"] };
   await api(from, "POST", "/issues", { title: "It is slow", body: "@bob, see `@here` and #4", ...fields });
   await api(from, "POST", "/issues", { title: "Spam" });
-  await asBob(from, "/issues", { title: "It crashes", body: "On start" });
+  await asBob(from, "/issues", {
+    title: "It crashes",
+    body: `tester/lib#1, [it](${to.origin}/tester/lib/issues/1)`,
+  });
   await api(from, "POST", "/pulls", {
     title: "Make it fast",
     body: "Fixes #1",
@@ -207,6 +212,7 @@ test("an empty Gitea gets the same numbers, states, labels and bytes, and a seco
     { rule_name: "main", required_approvals: 2, push_whitelist_teams: ["Owners"] },
   ]);
   expect(await to.api("GET", "notifications?all=true&sudo=bob")).toEqual([]);
+  expect(await api(to, "GET", "/issues/1/timeline", undefined, "tester/lib")).toBeNull();
 
   expect(await traced(restore, env)).toMatchObject({
     writes: [],

@@ -156,8 +156,11 @@ export function pathOf(url: string): RepositoryPath {
   return repositoryPathOf(parseRepository(url));
 }
 
-/** Forges ignore letter case. */
+/** Returns a name such as `acme/web`, in lower case, since forges ignore letter case. */
+export function fullNameOf({ owner, name }: RepositoryPath): string {
+  return [...owner.segments, name].join("/").toLowerCase();
+}
+
 function isSamePath(a: RepositoryPath, b: RepositoryPath): boolean {
-  const text = ({ owner, name }: RepositoryPath): string => [...owner.segments, name].join("/").toLowerCase();
-  return text(a) === text(b);
+  return fullNameOf(a) === fullNameOf(b);
 }

@@ -171,6 +171,7 @@ export class RepositoryRestore {
       receiver: receiverOf(pushed, {
         isOriginal: this.isOriginal && !this.isCreated,
         isPrivate: visibility === "private",
+        isMoreVisible: hosted?.staysMoreVisible ?? false,
         forge: this.destination.host?.forge.name,
       }),
       beforeWrite: () => this.beforeWrite(),
@@ -188,10 +189,10 @@ export class RepositoryRestore {
     }
   }
 
-  /** If the store cannot tell, the restore of the metadata reports why. */
+  /** A store that refuses to say gives a warning. After any other failure, the restore of the metadata reports why. */
   private async mayHaveMetadata(): Promise<boolean> {
-    const { store, metadata = true, refs } = this.request;
-    return metadata && !refs && findMetadata(store, this.source.key).then(Boolean, () => true);
+    const { store, metadata = true, refs, report = () => {} } = this.request;
+    return metadata && !refs && findMetadata(store, this.source.key, report).then(Boolean, () => true);
   }
 
   private async endRecreation(): Promise<void> {

@@ -184,6 +184,8 @@ test("a GitHub App knows its own issues again, though it is no user", async () =
   await source.archive();
   await restore();
   copy().issues.get(1).author = "restorer[bot]";
+  // Asking for its name is no write, which an archived repository would refuse.
+  forge.find("neu/web").archived = true;
   forge.intercept = ({ path }) => {
     if (path === "/api/graphql") return jsonReply({ data: { viewer: { login: "restorer[bot]" } } });
     return path === "/api/v3/user"

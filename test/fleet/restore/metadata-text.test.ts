@@ -1,12 +1,16 @@
 /** What becomes of old text: it notifies nobody and runs nothing, its code is unchanged, and none of it is lost. */
+import { githubWriter } from "../../../lib/fleet/forges/admin/metadata/github-writer.ts";
 import { codeSpan, escapeMarkdown } from "../../../lib/fleet/restore/metadata/escape.ts";
 import { marked, markerOf } from "../../../lib/fleet/restore/metadata/marker.ts";
+import { References } from "../../../lib/fleet/restore/metadata/references.ts";
 import { relinked, textsOf } from "../../../lib/fleet/restore/metadata/text.ts";
 
 const how = {
   hasQuickActions: true,
   isOnPull: true,
   reference: (sign: string, number: number) => (sign === "!" ? "#9" : sign + number),
+  crossReference: (path: string, sign: string, number: number) => path + sign + number,
+  address: (url: string) => url,
 };
 const preface = { sentences: ["By somebody."], files: "uploaded" as const };
 
@@ -17,6 +21,10 @@ test.each([
   "`@bob` and ``a ` @bob`` but \\`@·bob`",
   "a `span over\ntwo lines` @·bob `and more`",
   "| `a | @·bob | b` |",
+  "a | b\n--|--\n`x | @·bob `",
+  '[a](`) @·bob `\n\n[a](b "`") @·bob `\n\na<!-- ` --> @·bob `\n\nhttps://a.io/` @·bob `',
+  '[`@bob`](/a "b") `a | @bob` <!-- c --> `@bob` but a](/*@·bob*)',
+  "term\n: definition\n\n    @·bob",
   "```js\n@bob\n/close\n~~~\n```\n@·bob",
   "````\n```\n@bob\n````\n@·bob",
   "- item\n  ```\n  @bob\n  ```\n  @·bob",
@@ -38,6 +46,29 @@ test("a reference is rewritten only where it is one", () => {
   expect(escapeMarkdown("!2, `!2`, wow!2, a/b!2, &#33; and #007", how)).toBe(
     "#9, `!2`, wow!2, a/b!2, &#33; and #007",
   );
+});
+
+test.each([
+  [
+    "https://github.com/acme/web",
+    "#1 acme/api#2 up/lib#·3 https://github.com/acme/api/pull/4 https://redirect.github.com/up/lib/issues/5",
+  ],
+  [
+    "https://github.com/acme/copy",
+    "#1 acme/api#·2 up/lib#·3 https://redirect.github.com/acme/api/pull/4 https://redirect.github.com/up/lib/issues/5",
+  ],
+])("in %s, a reference leaves a backlink only in the restored repositories", (url, expected) => {
+  const about = { forge: "github", repository: "https://github.com/acme/web.git" } as const;
+  const referring = new References(about, new Map(), githubWriter, url).given(() => undefined);
+  const text =
+    "Acme/web#1 acme/api#2 up/lib#3 https://github.com/acme/api/pull/4 https://github.com/up/lib/issues/5";
+  expect(escapeMarkdown(text, { ...how, ...referring })).toBe(expected.replaceAll("·", "\u2060"));
+});
+
+test("a reference to an issue that GitLab had deleted does not lead to the merge request that gets its number", () => {
+  const about = { forge: "gitlab", repository: "https://gitlab.com/acme/web.git" } as const;
+  const references = new References(about, new Map(), githubWriter, "https://github.com/acme/web");
+  expect(references.given(() => undefined).reference("#", 4)).toBe("#\u20604");
 });
 
 test("an outside name cannot leave its code span", () => {

@@ -2,6 +2,7 @@
 import { lfsKey } from "../../../lib/archive/log/keys.ts";
 import { archiveKey, metadataKeyOf } from "../../../lib/archive/log/location.ts";
 import { prune } from "../../../lib/archive/prune.ts";
+import { PackvaultError } from "../../../lib/base/errors.ts";
 import { describeRepository, failureOfRepository } from "../../../lib/cli/describe-push.ts";
 import { sync } from "../../../lib/fleet/jobs/sync.ts";
 import { openDestination } from "../../../lib/fleet/restore/destination.ts";
@@ -81,6 +82,7 @@ test.each([
     const receiver = {
       isOriginal: false,
       isPrivate: true,
+      isMoreVisible: false,
       hasAllRefs: true,
       forge: to,
       refStatus: () => "present" as const,
@@ -282,48 +284,117 @@ test("unrelated issues keep their numbers, references follow the moved ones, and
   expect(hosted.tracker.tipOf("refs/tags/v9")).toBeUndefined();
 });
 
-test("what was confidential is withheld from a public repository, until that is private", async () => {
+test("what fewer people could see is withheld from a public repository, until that is private", async () => {
   const [source, forge] = [await archivedOn("gitlab"), await startIssueForge("github")];
-  source.tracker.addComment(source.tracker.addIssue({ state: "closed" }), {
+  const { tracker } = source;
+  tracker.addComment(tracker.addIssue({ state: "closed", labels: [tracker.addLabel()] }), {
     body: "Secret note",
     isInternal: true,
   });
-  source.tracker.addIssue({ title: "Secret issue", isConfidential: true });
-  source.tracker.addPull();
+  tracker.addIssue({ title: "Secret issue", isConfidential: true });
+  tracker.addPull({ title: "Secret request" });
+  tracker.addRelease();
+  tracker.has.pulls = "private";
   await source.archive();
-  await push(source, forge.url("neu/web"), { metadata: false });
+  // A quiet run does not read the project, and must keep what is known of it.
+  expect((await source.archive()).status).toBe("unchanged");
+  const url = forge.url("neu/web");
+  await push(source, url, { metadata: false });
   const hosted = Object.assign(forge.find("neu/web"), { visibility: "public" });
-  const { metadata } = await push(source, forge.url("neu/web"));
-  expect(metadata).toMatchObject({
-    status: "incomplete",
-    gaps: [{ kind: "withheld" }, { kind: "withheld" }],
-  });
-  expect(metadata.renumbered).toEqual([{ from: "!1", to: "#3" }]);
+  const withheld = async () =>
+    (await push(source, url)).metadata.gaps.map(
+      ({ kind, what }) => `${kind} ${what.replace(/ \d+ of/, " of")}`,
+    );
+
+  forge.clearLog();
+  expect(await withheld()).toEqual([
+    "withheld labels and milestones",
+    "withheld issue #1 and 2 other items",
+    "withheld release v1",
+  ]);
+  expect(writesOn(forge)).toEqual([]);
+
+  source.hosted.visibility = "public";
+  await sync(source.settings, source.options);
+  expect(await withheld()).toEqual([
+    "withheld discussion of issue #1",
+    "withheld issue #2",
+    "withheld merge request !1",
+  ]);
   expect(forge.server.requests.map(({ body }) => `${body}`).join()).not.toContain("Secret");
 
   hosted.visibility = "private";
-  expect((await push(source, forge.url("neu/web"))).metadata).toMatchObject({
+  expect((await push(source, url)).metadata).toMatchObject({
     status: "restored",
-    created: { issues: 1, comments: 1 },
+    created: { issues: 1, pullRequests: 1, comments: 1 },
   });
 });
 
-test("a snapshot that lacks items uses up none of their numbers without force", async () => {
+test("references follow the numbers that deleted issues force, and a failing server closes no pull request", async () => {
+  const [source, forge] = [await archivedOn("github"), await startIssueForge("github")];
+  source.tracker.addIssue({ body: "See #2 and #3" });
+  source.tracker.addIssue();
+  source.tracker.addPull();
+  source.tracker.addRelease({ files: { empty: "" } });
+  await source.archive();
+  const url = forge.url("neu/web");
+  await push(source, url, { metadata: false });
+  const { tracker } = forge.find("neu/web");
+  tracker.last.issue = 2;
+  forge.intercept = ({ path }) => (path.endsWith("/pulls") ? jsonReply({}, {}, 500) : undefined);
+  expect((await push(source, url, { retryDelayMs: 0 })).metadata.gaps).toMatchObject([
+    { kind: "failed", reason: expect.stringMatching(/pull request #3 could not be opened.*--force/) },
+    { kind: "omitted", what: "file empty of release v1" },
+  ]);
+
+  forge.intercept = undefined;
+  expect((await push(source, url)).metadata).toMatchObject({
+    status: "restored",
+    created: { pullRequests: 1 },
+  });
+  expect(titlesOf(tracker)).toEqual(["3 Item 1 open", "4 Item 2 open", "5 Item 3 open"]);
+  expect(tracker.issues.get(3).body).toMatch(/See #4 and #5$/);
+});
+
+test("in place, issues that are turned off are no success, and a store that hides the metadata fails nothing", async () => {
+  const source = await archivedOn("github");
+  const issue = source.tracker.addIssue();
+  await source.archive();
+  source.tracker.remove(issue);
+  source.tracker.has.issues = false;
+  expect((await push(source, source.url)).metadata).toMatchObject({
+    status: "incomplete",
+    gaps: [{ kind: "withheld", what: "issues" }],
+  });
+
+  const { store } = source.options;
+  const list = store.list.bind(store);
+  store.list = (prefix, ...rest) => {
+    if (prefix.includes("@metadata")) throw new PackvaultError("store", "access is denied");
+    return list(prefix, ...rest);
+  };
+  const messages = [];
+  const result = await push(source, source.url, { report: ({ message }) => messages.push(message) });
+  expect([result.metadata, failureOfRepository(result)]).toEqual([undefined, undefined]);
+  expect(messages).toContain("Its metadata could not be looked for: access is denied");
+});
+
+test("a snapshot that lacks items is no success, and uses up none of their numbers without force", async () => {
   const [source, forge] = [await archivedOn("gitlab"), await startIssueForge("github")];
   for (const number of [1, 3]) source.tracker.addIssue({ number });
   source.forge.refused.add("pulls");
   await source.archive();
-  const warnings = [];
-  const report = ({ kind, message }) => kind === "warning" && warnings.push(message);
-  const { metadata } = await push(source, forge.url("neu/web"), { report });
-  expect(metadata.gaps).toEqual([
+  const missing = { kind: "missing", what: "merge requests" };
+  expect((await push(source, forge.url("neu/web"))).metadata.gaps).toMatchObject([
+    missing,
     { kind: "withheld", what: "issue #3", reason: expect.stringContaining("--force") },
   ]);
-  expect(warnings).toContainEqual(expect.stringContaining("merge requests"));
   expect(titlesOf(forge.find("neu/web").tracker)).toEqual(["1 Item 1 open"]);
   expect((await push(source, forge.url("neu/web"), { force: true })).metadata).toMatchObject({
-    status: "restored",
+    status: "incomplete",
+    created: { issues: 1 },
     renumbered: [],
+    gaps: [missing],
   });
 });
 

@@ -42,6 +42,7 @@ const aboutSchema = v.object({
   repository: v.string(),
   complete: v.boolean(),
   lacks: v.array(v.string()),
+  membersOnly: v.optional(v.array(v.string())),
 });
 
 /** An attachment, or one of a release's files. */

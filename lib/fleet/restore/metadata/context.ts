@@ -5,6 +5,7 @@ import type { Written } from "../../forges/admin/metadata/model.ts";
 import type { ForgeWriter, RepositoryWriter } from "../../forges/admin/metadata/writer.ts";
 import type { ForgeName } from "../../forges/forge.ts";
 import type { ArchivedMetadata } from "./archived.ts";
+import type { References } from "./references.ts";
 import type { RestoreTally } from "./tally.ts";
 import { type Marker, markerOf } from "./marker.ts";
 
@@ -13,6 +14,8 @@ export interface ReceivingRepository {
   /** Whether it is the very repository that was archived, so that its ids are the archive's. */
   isOriginal: boolean;
   isPrivate: boolean;
+  /** Whether more people can see it than could see the archived repository. */
+  isMoreVisible: boolean;
   /** Absent without an API. */
   forge?: ForgeName;
   /** The branch that HEAD names in the snapshot. */
@@ -28,12 +31,21 @@ export interface RestoreContext {
   forge: ForgeWriter;
   writer: RepositoryWriter;
   receiver: ReceivingRepository;
+  references: References;
   tally: RestoreTally;
   /** Whether the authors that were asked about are trusted. */
   trusted: Map<string, boolean>;
   force: boolean;
   dryRun: boolean;
   report: Report;
+}
+
+/** Returns why what belongs to `folders` may not be written, if that would show it to more people than could see it. */
+export function whyHidden({ archived, receiver }: RestoreContext, ...folders: string[]): string | undefined {
+  const remedy = "Make the repository private, and run this again";
+  if (receiver.isMoreVisible) return `fewer people could see the archived repository. ${remedy}`;
+  const isForMembers = folders.every((folder) => archived.about.membersOnly?.includes(folder));
+  return isForMembers && !receiver.isPrivate ? `only members could see that. ${remedy}` : undefined;
 }
 
 /** Returns the marker of a text on the forge, if a restore wrote it. Anyone else can paste one. */

@@ -11,14 +11,22 @@ export interface Escaping {
   isOnPull: boolean;
   /** Returns how to write a reference such as `#1` or `!2` now. */
   reference(sign: string, number: number): string;
+  /** Returns how to write a reference such as `acme/api#1` now, given its parts. */
+  crossReference(repository: string, sign: string, number: number): string;
+  /** Returns how to write an address now. */
+  address(url: string): string;
 }
 
-/** An address is left whole, since forges find no mention or reference in a link. */
-const address = /\bhttps?:\/\/[^\s<>()[\]"'`|]+|\]\(\/[^\s()]*\)/;
+/** The part of `Escaping` that depends on where the items are. */
+export type Referring = Pick<Escaping, "reference" | "crossReference" | "address">;
+
+/** Forges find no mention or reference inside an address. */
+const address = /\bhttps?:\/\/[^\s<>()[\]"'`|]+|(?<=\]\()\/(?:(?![*_~]@)[^\s()])*(?=\))/;
 /** Leaves out the `@` of an e-mail address. */
 const mention =
   /(?<![a-z0-9])(?!(?<=\p{Script=Latin})@[\w-]+\.\w)(?:@|&commat;|&#0*64;|&#x0*40;)(?=[\w&\\-])/u;
-const reference = /(?<![\w&/#!])([#!])(\d{1,9})\b/;
+/** A reference may start with a repository's path. */
+const reference = /(?:(?<![\w./-])([\w.-]+(?:\/[\w.-]+)+)|(?<![\w&/#!]))([#!])(\d{1,9})\b/;
 const closingKeyword =
   /\b(clos(?:e[sd]?|ing)|fix(?:e[sd]|ing)?|resolv(?:e[sd]?|ing)|implement(?:s|ed|ing)?|reopen(?:s|ed)?)(?=:?\s*(?:issues?\s+)?(?:[\w./-]{0,300}[#!]\d|GH-\d|\[|https?:))/gi;
 const tokens = new RegExp(`(${address.source})|${reference.source}|${mention.source}`, "giu");
@@ -34,13 +42,13 @@ export function escapeMarkdown(markdown: string, how: Escaping): string {
 /** For text that is not Markdown, such as a title. */
 export function escapeLine(line: string, how: Omit<Escaping, "hasQuickActions">): string {
   const text = how.isOnPull ? line.replace(closingKeyword, `$1${joiner}`) : line;
-  return text.replace(tokens, (token, link?: string, sign?: string, number?: string) =>
-    link
-      ? link
-      : sign
-        ? how.reference(sign, Number(number)).replace(`${sign}${Number(number)}`, token)
-        : token + joiner,
-  );
+  return text.replace(tokens, (token, url?: string, path?: string, sign?: string, digits?: string) => {
+    if (url) return how.address(url);
+    if (!sign) return token + joiner;
+    const number = Number(digits);
+    const now = path ? how.crossReference(path, sign, number) : how.reference(sign, number);
+    return now === `${path ?? ""}${sign}${number}` ? token : now;
+  });
 }
 
 /** Returns at least as many bytes as text takes once it is escaped and its links to files are replaced. */

@@ -74,6 +74,12 @@ async function restoreFile(
   const [{ archive }, { pointer }] = [context.archived, file];
   const missing = (reason: string): undefined => context.tally.gap("missing", nameOf(file, holder), reason);
   if (!pointer) return missing("the archive does not have it");
+  if (pointer.size === 0 && context.forge.refusesEmptyFiles)
+    return context.tally.gap(
+      "omitted",
+      nameOf(file, holder),
+      "it is empty, and the forge takes no such file",
+    );
   const start =
     pointer.size > 0
       ? await archive.store.read(lfsKey(pointer.oid), { offset: 0, length: 200 })

@@ -3,7 +3,7 @@ import type { Comment } from "../../forges/admin/metadata/model.ts";
 import type { LiveComment, LiveItem, NewItem } from "../../forges/admin/metadata/writer.ts";
 import type { ArchivedFile, ArchivedItem } from "./archived.ts";
 import { ownMarkerOf, type RestoreContext } from "./context.ts";
-import { codeSpan, escapeLine, type Escaping } from "./escape.ts";
+import { codeSpan, escapeLine, type Referring } from "./escape.ts";
 import { restoreFiles } from "./files.ts";
 import type { Lists } from "./lists.ts";
 import { keyOf, marked, markerOf, withoutMarker } from "./marker.ts";
@@ -40,16 +40,21 @@ export async function itemTextsOf(
   context: RestoreContext,
   lists: Lists,
   item: ArchivedItem & { key: string },
-  { isOnPull: isPull, reference }: Omit<Escaping, "hasQuickActions">,
+  isPull: boolean,
+  referring: Referring,
 ): Promise<ItemTexts> {
   const { forge, writer, archived, receiver, tally } = context;
   const { titleLength, bodyBytes } = forge.limits;
-  const how = { hasQuickActions: forge.hasQuickActions, isOnPull: isPull, reference };
+  const how = { hasQuickActions: forge.hasQuickActions, isOnPull: isPull, ...referring };
   const files = writer.attach ? "uploaded" : "left";
   const what = `${nounFor(item.folder, Boolean(item.pull))} ${referenceTo(item)}`;
 
-  // A title is never written again, so its references stay. The room is for a draft's prefix.
-  const title = escapeLine(item.title, { ...how, reference: (sign, number) => sign + number }).trim();
+  // A title is never written again, so its references keep their numbers. The room is for a draft's prefix.
+  const title = escapeLine(item.title, {
+    ...how,
+    ...context.references.given(() => undefined),
+    reference: (sign, number) => sign + number,
+  }).trim();
   const mayBeCut = Buffer.byteLength(title) > titleLength - 10;
   const sentences = [
     ...itemSentences(item, archived.about.repository, isPull),

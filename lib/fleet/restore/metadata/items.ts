@@ -5,8 +5,7 @@ import type { LiveItem } from "../../forges/admin/metadata/writer.ts";
 import type { ItemName } from "../../forges/metadata/layout.ts";
 import type { ArchivedItem } from "./archived.ts";
 import { type ItemTexts, itemTextsOf, finishItem, needsOneWrite } from "./item-texts.ts";
-import { checkCreated, type RestoreContext } from "./context.ts";
-import { joiner } from "./escape.ts";
+import { checkCreated, type RestoreContext, whyHidden } from "./context.ts";
 import { isRefusal } from "./tally.ts";
 import type { Lists } from "./lists.ts";
 import { marked } from "./marker.ts";
@@ -17,6 +16,8 @@ import { nounFor, referenceTo } from "./wording.ts";
 /** A longer run of unused numbers takes `force`. GitLab lets an import give an issue any number. */
 const maxPlaceholdersInARow = 10_000;
 const itemsPerNotice = 500;
+/** The statuses by which a forge says that a pull request cannot be, as when its branches do not differ. */
+const impossiblePull = [400, 409, 422];
 
 type KeyedItem = ArchivedItem & { key: string };
 
@@ -28,6 +29,8 @@ export class ItemsRestore {
   private readonly displaced = new Set<Entry>();
   /** The items that refer to one of those, and are finished last. */
   private readonly waiting: Entry[] = [];
+  /** The items that were left out with a gap of their own. */
+  private readonly leftOut = new Set<Entry>();
   private createdCount = 0;
 
   /** `entries` has all archived items by their references, and `absent` those that are to be created. */
@@ -40,8 +43,7 @@ export class ItemsRestore {
   ) {
     this.numbers = new Numbers(context, survey, survey.choosesNumbers);
     this.places = survey.places;
-    for (const entry of absent)
-      if (entry.folder !== "issues" || !this.numbers.isFree(entry.number)) this.displaced.add(entry);
+    this.displaceAfter(0);
   }
 
   async run(): Promise<void> {
@@ -63,11 +65,21 @@ export class ItemsRestore {
     }
     await numbers.tidy(!obstacle);
     if (obstacle) {
-      const left = [...this.absent].filter(({ key }) => !this.places.has(key));
+      const left = [...this.absent].filter((each) => !this.places.has(each.key) && !this.leftOut.has(each));
       const others = left.length > 1 ? ` and ${count(left.length - 1, "other item")}` : "";
       return this.context.tally.gap("withheld", whatOf(left[0]!) + others, obstacle);
     }
+    // What has not been created by now gets no number, so nothing waits for it.
+    this.absent.clear();
     for (const entry of this.waiting.splice(0)) await this.resume(entry);
+  }
+
+  /** Notes which of the absent items after `number` cannot have their own numbers. */
+  private displaceAfter(number: number): void {
+    for (const entry of this.absent) {
+      if (entry.folder !== "issues" || (entry.number > number && !this.numbers.isFree(entry.number)))
+        this.displaced.add(entry);
+    }
   }
 
   /** Returns why the restore has to stop here, if it has to. */
@@ -92,13 +104,17 @@ export class ItemsRestore {
   private async create(entry: Entry, number: number | undefined): Promise<string | undefined> {
     const { archived, forge, receiver, tally, force, dryRun, report } = this.context;
     const { numbers } = this;
+    const hidden = whyHidden(this.context, entry.folder);
+    if (hidden) return hidden;
     const item = { ...(await archived.item(entry)), key: entry.key };
-    if (item.isConfidential && !forge.hasConfidential && !receiver.isPrivate)
+    if (item.isConfidential && !forge.hasConfidential && !receiver.isPrivate) {
+      this.leftOut.add(entry);
       return tally.gap(
         "withheld",
         whatOf(entry),
         "it is confidential. Make the repository private, and run this again",
       );
+    }
     const branches = branchesOf(item)?.map((name) => receiver.refStatus(`refs/heads/${name}`));
     if (branches?.includes("refused") && !force)
       return `a branch of ${whatOf(entry)} did not arrive. Run this again once it has, or add --force`;
@@ -107,14 +123,17 @@ export class ItemsRestore {
     if (number !== undefined) await numbers.skipTo(number);
     if (number !== undefined && !numbers.isFree(number)) return void this.displaced.add(entry);
     const made = (isPull ? await this.createPull(item) : undefined) ?? (await this.createIssue(item, number));
-    if (!made) return undefined;
-    const { live, texts, isSettled } = made;
+    if (!made) return void this.leftOut.add(entry);
+    const { live } = made;
     this.places.set(entry.key, { folder: live.folder, number: live.number, progress: "pending" });
     this.displaced.delete(entry);
     checkCreated(this.context, live);
     if (live.folder === "issues") numbers.take(live.number);
+    if (number !== undefined && live.folder === "issues" && live.number !== number)
+      this.displaceAfter(number);
     tally.renumber(referenceTo(entry), referenceTo(live));
     await numbers.tidy();
+    const { texts, isSettled } = made.isSettled ? made : await this.word(item, live.pull !== undefined);
     if (isSettled) await finishItem(this.context, texts, live, true);
     else this.waiting.push(entry);
     if (++this.createdCount % itemsPerNotice === 0 && !dryRun)
@@ -126,7 +145,7 @@ export class ItemsRestore {
   }
 
   private async createPull(item: KeyedItem): Promise<Made | undefined> {
-    const { writer, tally } = this.context;
+    const { writer, tally, force } = this.context;
     const { head, base, isDraft } = item.pull!;
     const worded = await this.word(item, true);
     const { title, labels, milestone, what } = worded.texts;
@@ -137,8 +156,12 @@ export class ItemsRestore {
       ),
     );
     if (!(live instanceof PackvaultError)) return { ...worded, live };
-    // An outage is no reason to give up on it for good.
+    // A closed issue takes its number for good, so only a clear refusal leads to one.
     if (live.retryable && live.httpStatus !== 500) throw live;
+    if (!force && !impossiblePull.includes(live.httpStatus ?? 0)) {
+      const remedy = "Run this again, or add --force to make it a closed issue";
+      throw new PackvaultError("server", `${what} could not be opened, since ${live.problem}. ${remedy}`);
+    }
     return tally.gap("omitted", what, `it is a closed issue now, since ${live.problem}`);
   }
 
@@ -167,6 +190,8 @@ export class ItemsRestore {
     const place = this.places.get(entry.key);
     if (place) tally.renumber(referenceTo(entry), referenceTo(place));
     if (!place || place.progress === "done") return;
+    const hidden = whyHidden(this.context, entry.folder);
+    if (hidden) return tally.gap("withheld", `the rest of ${whatOf(entry)}`, hidden);
     const [item, live] = [await archived.item(entry), await writer.item(place)];
     const { texts, isSettled } = await this.word({ ...item, key: entry.key }, live.pull !== undefined);
     if (isSettled) await finishItem(this.context, texts, live, false);
@@ -208,29 +233,14 @@ export class ItemsRestore {
   /** `isSettled` says that every item that the texts refer to has its number. */
   private async word(item: KeyedItem, isOnPull: boolean): Promise<Omit<Made, "live">> {
     let isSettled = true;
-    const reference = (sign: string, number: number): string => {
-      const target = this.targetOf(sign, number);
-      if (target && this.displaced.has(target)) isSettled = false;
-      return this.referenceNow(sign, number);
-    };
-    const texts = await itemTextsOf(this.context, this.lists, item, { isOnPull, reference });
+    const referring = this.context.references.given((target) => {
+      const place = this.places.get(target.key);
+      const mayMove = this.displaced.has(target) || (!this.numbers.areKnown && this.absent.has(target));
+      if (!place && mayMove) isSettled = false;
+      return place;
+    });
+    const texts = await itemTextsOf(this.context, this.lists, item, isOnPull, referring);
     return { texts, isSettled };
-  }
-
-  /** Returns how to write an old reference. One that would lead to another item leads nowhere. */
-  readonly referenceNow = (sign: string, number: number): string => {
-    const { archived, forge } = this.context;
-    const target = this.targetOf(sign, number);
-    const place = target && this.places.get(target.key);
-    if (place && (place.folder !== "issues" || place.number !== number)) return referenceTo(place);
-    if (sign === "#" || (archived.about.forge !== "gitlab" && forge.hasSharedNumbers)) return sign + number;
-    return place || target?.folder === "issues" ? `#${number}` : `!${joiner}${number}`;
-  };
-
-  /** `!2` names a merge request on GitLab, a pull request on Gitea, and nothing on GitHub. */
-  private targetOf(sign: string, number: number): Entry | undefined {
-    const { forge } = this.context.archived.about;
-    return this.entries.get((forge === "gitea" ? "#" : sign) + number);
   }
 }
 

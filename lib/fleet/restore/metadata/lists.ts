@@ -2,7 +2,8 @@
 import type { Item, Label, Milestone } from "../../forges/admin/metadata/model.ts";
 import type { Live, NewItem } from "../../forges/admin/metadata/writer.ts";
 import { numberAt } from "../../forges/metadata/common.ts";
-import type { RestoreContext } from "./context.ts";
+import { itemFolders } from "../../forges/metadata/layout.ts";
+import { type RestoreContext, whyHidden } from "./context.ts";
 import { marked, markerOf, withoutMarker } from "./marker.ts";
 
 /** The key in the marker of a milestone that has yet to be closed. */
@@ -63,7 +64,7 @@ export class Lists {
     const fold = (name: string): string => (forge.ignoresLabelCase ? name.toLowerCase() : name);
     let live = renamed ?? this.liveLabels.find(({ name }) => fold(name) === fold(fitted.name));
     if (live) tally.found("labels", label.name);
-    else {
+    else if (this.mayCreate()) {
       live = await tally.orGap(`label ${label.name}`, () =>
         tally.create("labels", label.name, () => writer.createLabel(fitted)),
       );
@@ -88,6 +89,7 @@ export class Lists {
       : description;
     const found = renamed ?? this.liveMilestones.find((each) => each.title === title);
     if (found) tally.found("milestones", title);
+    else if (!this.mayCreate()) return undefined;
     const live = await tally.orGap(`milestone ${title}`, async () => {
       const made =
         found ??
@@ -99,5 +101,12 @@ export class Lists {
     });
     this.milestones.set(title, live);
     return live;
+  }
+
+  /** Records a gap if not. Whoever could see any kind of item could see the labels and milestones. */
+  private mayCreate(): boolean {
+    const hidden = whyHidden(this.context, ...itemFolders);
+    if (hidden) this.context.tally.gap("withheld", "labels and milestones", hidden);
+    return !hidden;
   }
 }

@@ -43,7 +43,8 @@ function* linesOf(text: string): Iterable<Line> {
     const prefix = containers.exec(line)![0];
     const rest = line.slice(prefix.length);
     const isIndented: boolean = line.startsWith("    ") && !hasList;
-    hasList ||= !isIndented && (listMark.test(prefix) || rest.startsWith("[^"));
+    // Footnotes and definitions indent their paragraphs as list items do.
+    hasList ||= !isIndented && (listMark.test(prefix) || /^(\[\^|: )/.test(rest));
     if (isIndented && mayBeIndented && !htmlEnd && !isInDoubt) {
       yield { text: raw, kind: "code" };
       continue;
@@ -86,22 +87,33 @@ function htmlEndAfter(start: string): RegExp | undefined {
   return /^<\/?[a-z][\w-]*([\s/>]|$)/i.test(start) ? /^\s*$/ : undefined;
 }
 
+/** A link's address or title, or HTML. A backtick in one of these may or may not begin a code span. */
+const unlikeText =
+  /<[a-z][^<>]*>|<[!?].*?(?:-->|\?>|(?!.))|\]\((?:[^\s()`"']*(?: "[^"`]*")?\)|.*)|(?:https?:\/\/|www\.)[^\s<]*/;
+const inlineToken = new RegExp(
+  `\\\\[\\\\\`]|(${unlikeText.source})|(\`+)(?!\`)(?:.*?(?<!\`)(\\2)(?!\`))?`,
+  "gi",
+);
+const tableRule = /^(?=.*-)(?=.*[|:])[-|:> \t]+$/m;
+
 /** Applies `change` to each stretch of a line that is not code. `isLineStart` says that nothing precedes it. */
 export function changeProse(text: string, change: (prose: string, isLineStart: boolean) => string): string {
   let result = "";
-  // A code span may go on in the next line, and shift which backticks pair up there.
-  let hasOpenSpan = false;
+  const hasTable = tableRule.test(text);
+  // After a backtick that may lack its partner, it is unclear which of the paragraph's others pair up.
+  let isInDoubt = false;
   for (const { text: line, kind } of linesOf(text)) {
-    if (kind === "code" || line.trim() === "") hasOpenSpan = false;
+    if (kind === "code" || line.trim() === "") isInDoubt = false;
     let done = kind === "code" ? line.length : 0;
     result += line.slice(0, done);
-    const tokens = /\\[\\`]|<[a-z][^<>]*>|(`+)(?!`)(?:.*?(?<!`)(\1)(?!`))?/g;
-    for (let match; kind === "prose" && !hasOpenSpan && (match = tokens.exec(line));) {
-      hasOpenSpan = Boolean(match[1] && !match[2]);
+    for (const { 0: token, 1: other, 2: opener, 3: closer, index } of line.matchAll(inlineToken)) {
+      if (kind !== "prose" || isInDoubt) break;
       // In a table, a bar ends the cell even between backticks.
-      if (!match[2] || (/^\s*\|/.test(line) && /[^\\]\|/.test(match[0]))) continue;
-      result += change(line.slice(done, match.index), done === 0) + match[0];
-      done = tokens.lastIndex;
+      const isCut = (hasTable || /^\s*\|/.test(line)) && /[^\\]\|/.test(token);
+      isInDoubt = opener ? !closer || isCut : Boolean(other?.includes("`"));
+      if (!closer || isInDoubt) continue;
+      result += change(line.slice(done, index), done === 0) + token;
+      done = index + token.length;
     }
     result += change(line.slice(done), done === 0);
   }

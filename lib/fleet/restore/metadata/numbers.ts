@@ -19,6 +19,7 @@ export class Numbers {
   private readonly taken: Set<number>;
   private placeholders: number[];
   private mayDelete = true;
+  private hasTaken = false;
 
   /** `areChosen` says that an issue can be given any free number. */
   constructor(
@@ -29,6 +30,11 @@ export class Numbers {
     this.taken = taken;
     this.placeholders = placeholders;
     for (const number of taken) this.next = Math.max(this.next, number + 1);
+  }
+
+  /** Whether `isFree` is certain. Only a new issue shows which numbers the forge has given to ones that were deleted. */
+  get areKnown(): boolean {
+    return this.areChosen || this.hasTaken;
   }
 
   isFree(number: number): boolean {
@@ -60,6 +66,7 @@ export class Numbers {
 
   /** Notes the number that the forge has given. */
   take(number: number): void {
+    this.hasTaken = true;
     this.taken.add(number);
     this.next = Math.max(this.next, number + 1);
   }

@@ -1,15 +1,14 @@
 /** One pass of a restore: it reads what the destination has, and writes what that lacks, in order. */
 import { hasCode, PackvaultError } from "../../../base/errors.ts";
-import { count } from "../../../base/text.ts";
+import { count, printable } from "../../../base/text.ts";
 import type { Feature, RepositoryWriter } from "../../forges/admin/metadata/writer.ts";
 import type { RestoreContext } from "./context.ts";
-import type { Escaping } from "./escape.ts";
 import { ItemsRestore } from "./items.ts";
 import { isRefusal } from "./tally.ts";
 import { Lists } from "./lists.ts";
 import { restoreProtections } from "./protections.ts";
 import { restoreReleases } from "./releases.ts";
-import { type Entry, survey } from "./survey.ts";
+import { type Entry, type Survey, survey } from "./survey.ts";
 
 const featureNames: Record<Feature, string> = {
   issues: "issues",
@@ -23,6 +22,7 @@ type Described = Awaited<ReturnType<RepositoryWriter["describe"]>>;
 export async function restorePass(context: RestoreContext, entries: Map<string, Entry>): Promise<void> {
   const { archived, writer, receiver, tally, forge } = context;
   tally.startPass();
+  noteWhatSnapshotLacks(context);
   let described = await writer.describe();
   let hasStopped = false;
   // A token may have the right to one kind of thing and not to another.
@@ -38,10 +38,11 @@ export async function restorePass(context: RestoreContext, entries: Map<string, 
       );
     });
 
-  const reference = await stage("issues and pull requests", async () => {
+  let places: Survey["places"] | undefined;
+  await stage("issues and pull requests", async () => {
     const hasLists =
       (await archived.members("labels")).length + (await archived.members("milestones")).length > 0;
-    if (entries.size === 0 && !hasLists) return undefined;
+    if (entries.size === 0 && !hasLists) return;
     let found = await survey(context, entries, described.features);
     const isAbsent = ({ key }: Entry): boolean => !found.places.has(key);
     const absent = [...entries.values()].filter(isAbsent);
@@ -51,7 +52,8 @@ export async function restorePass(context: RestoreContext, entries: Map<string, 
     described = await turnOn(context, described, [...needed]);
     const { features, choosesNumbers } = described;
     if (described !== before) found = await survey(context, entries, features);
-    if (!features.issues && !features.pulls) return undefined;
+    if (!features.issues && !features.pulls) return;
+    places = found.places;
 
     const due = absent.filter(
       (entry) => isAbsent(entry) && featuresFor(entry).every((each) => features[each]),
@@ -64,13 +66,13 @@ export async function restorePass(context: RestoreContext, entries: Map<string, 
     const lists = await Lists.restore(context);
     const items = new ItemsRestore(context, lists, entries, new Set(due), { ...found, choosesNumbers });
     await items.run();
-    return items.referenceNow;
   });
 
   await stage("releases", async () => {
     const stored = await archived.members("releases");
     if (stored.length === 0 || !(await turnOn(context, described, ["releases"])).features.releases) return;
-    await restoreReleases(context, stored, reference ?? asItWas);
+    const referring = context.references.given(({ key }) => places?.get(key));
+    await restoreReleases(context, stored, referring);
   });
 
   // A rule could keep a second run from pushing what is still missing.
@@ -84,7 +86,16 @@ export async function restorePass(context: RestoreContext, entries: Map<string, 
   );
 }
 
-const asItWas: Escaping["reference"] = (sign, number) => sign + number;
+/** The archived repository itself is taken to have what the snapshot lacks, so there it is no gap. */
+function noteWhatSnapshotLacks({ archived, receiver, tally }: RestoreContext): void {
+  const { complete, lacks } = archived.about;
+  const note = (what: string, reason: string): void =>
+    receiver.isOriginal
+      ? archived.archive.warn(printable(`The snapshot may lack ${what}: ${reason}`))
+      : tally.gap("missing", what, reason);
+  if (!complete) note("some items", "not all had been read when the snapshot was made");
+  for (const list of lacks) note(list, "they could not be read when the snapshot was made");
+}
 
 /** A pull request may have to become an issue. */
 function featuresFor({ isPull }: Entry): Feature[] {
@@ -101,7 +112,11 @@ async function turnOn(context: RestoreContext, described: Described, needed: Fea
   for (const feature of off) {
     const name = featureNames[feature];
     if (receiver.isOriginal)
-      tally.gap("omitted", name, "they are turned off. Turn them on, and run this again");
+      tally.gap(
+        "withheld",
+        name,
+        "they are turned off. Turn them on and run this again, or add --no-metadata",
+      );
     else {
       await writer.setFeature(feature, true);
       report({ kind: "notice", message: `${dryRun ? "Would turn" : "Turned"} on the repository's ${name}` });

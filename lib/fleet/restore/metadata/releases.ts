@@ -2,8 +2,8 @@
 import type { Release } from "../../forges/admin/metadata/model.ts";
 import type { LiveRelease, NewRelease } from "../../forges/admin/metadata/writer.ts";
 import type { StoredJson } from "./archived.ts";
-import { ownMarkerOf, type RestoreContext } from "./context.ts";
-import { escapeLine, type Escaping } from "./escape.ts";
+import { ownMarkerOf, type RestoreContext, whyHidden } from "./context.ts";
+import { escapeLine, type Referring } from "./escape.ts";
 import { type FileHolder, restoreBytes, restoreFiles } from "./files.ts";
 import { keyOf, marked, type Progress, withoutMarker } from "./marker.ts";
 import { textsOf } from "./text.ts";
@@ -21,7 +21,7 @@ interface Found extends Pick<Release, "id" | "tag" | "isDraft"> {
 export async function restoreReleases(
   context: RestoreContext,
   stored: StoredJson[],
-  reference: Escaping["reference"],
+  referring: Referring,
 ): Promise<void> {
   const { archived, writer, receiver, tally } = context;
   const found: Found[] = [];
@@ -46,7 +46,7 @@ export async function restoreReleases(
       (live.tag === release.tag && !keys.has(live.key!) && (release.isDraft || !live.isDraft));
     if (own ?? found.some(isSame)) tally.found("releases", key);
     if (own ? own.unfinished : !found.some(isSame))
-      await restoreRelease(context, { ...release, key }, each, own?.unfinished, reference);
+      await restoreRelease(context, { ...release, key }, each, own?.unfinished, referring);
   }
 }
 
@@ -55,15 +55,17 @@ async function restoreRelease(
   release: Release & { key: string },
   stored: StoredJson,
   begun: Found["unfinished"],
-  reference: Escaping["reference"],
+  referring: Referring,
 ): Promise<void> {
   const { archived, forge, writer, tally } = context;
   const { key, tag, isPrerelease } = release;
   const what = `release ${tag || release.name}`;
+  const hidden = whyHidden(context, "releases");
+  if (hidden) return tally.gap("withheld", what, hidden);
   if (!begun && !mayCreate(context, release, what)) return;
   const files = await archived.filesOf(stored);
   const links = release.links.filter(({ url }) => !files.some((file) => file.links.includes(url)));
-  const how = { hasQuickActions: false, isOnPull: false, reference };
+  const how = { hasQuickActions: false, isOnPull: false, ...referring };
   const block = links.map(({ name, url }) => `> Linked: ${linkTo(name, url)}`).join("\n\n");
   const preface = { sentences: releaseSentences(release), block, files: "unnamed" } as const;
   const [notes, ...rest] = textsOf({ ...release, files }, preface, how, forge.limits.releaseBodyBytes);
@@ -118,7 +120,7 @@ function mayCreate(
   if (isDraft && forge.hasDraftReleases) return true;
   const hasTag = receiver.refStatus(`refs/tags/${tag}`) === "present";
   if (isDraft && !hasTag)
-    tally.gap("withheld", what, "it is a draft without a tag, and the forge has no drafts");
+    tally.gap("withheld", what, "it is a draft, and the forge has none. Create its tag, and run this again");
   else if (isDraft && !receiver.isPrivate)
     tally.gap(
       "withheld",

@@ -7,7 +7,6 @@ import { withOpenArchive } from "../../../archive/open/open-archive.ts";
 import { didNotArrive, type PushResult } from "../../../archive/restore/push-types.ts";
 import { withSnapshot } from "../../../archive/restore/snapshot.ts";
 import { hasCode } from "../../../base/errors.ts";
-import { printable } from "../../../base/text.ts";
 import { headTarget } from "../../../git/refs.ts";
 import { writerApi } from "../../forges/admin/metadata/api.ts";
 import { writers } from "../../forges/admin/metadata/registry.ts";
@@ -19,10 +18,11 @@ import type { RestoreRequest } from "../request.ts";
 import { ArchivedMetadata } from "./archived.ts";
 import type { ReceivingRepository, RestoreContext } from "./context.ts";
 import { dryWriter } from "./dry-run.ts";
-import { RestoreTally } from "./tally.ts";
 import { restorePass } from "./pass.ts";
+import { References } from "./references.ts";
 import { type CodeSnapshot, momentOf, snapshotAt } from "./snapshot.ts";
-import { readEntries } from "./survey.ts";
+import { type Entry, readEntries } from "./survey.ts";
+import { RestoreTally } from "./tally.ts";
 
 /** A restore stops once this many passes in a row have got nothing through, or this many have failed in the same way. */
 const maxIdlePasses = { all: 15, alike: 5 };
@@ -68,8 +68,10 @@ export async function restoreMetadata(
         const archived = await ArchivedMetadata.open(archive, snapshot, goal.id);
         const { force = false, dryRun = false } = request;
         const writer = openWriter(goal, host, forge, request);
-        const context = { archived, forge, writer, tally, force, dryRun, report: archive.report };
-        await restoreInPasses({ ...context, receiver: goal.receiver, trusted: new Map() }, request);
+        const entries = await readEntries(archived);
+        const references = new References(archived.about, entries, forge, goal.url);
+        const context = { archived, forge, writer, references, tally, force, dryRun, report: archive.report };
+        await restoreInPasses({ ...context, receiver: goal.receiver, trusted: new Map() }, entries, request);
         if (dryRun && tally.writes > 0) await goal.beforeWrite();
       });
     });
@@ -98,7 +100,7 @@ export function isFinal({ error, gaps }: RestoredMetadata): boolean {
 /** Returns what a push has shown of the repository, with the `facts` that it cannot show. */
 export function receiverOf(
   { updates, extraRefs, head }: PushResult,
-  facts: Pick<ReceivingRepository, "isOriginal" | "isPrivate" | "forge">,
+  facts: Pick<ReceivingRepository, "isOriginal" | "isPrivate" | "isMoreVisible" | "forge">,
 ): ReceivingRepository {
   const statuses = new Map<string, "present" | "refused">(extraRefs.map((ref) => [ref, "present"]));
   for (const { ref, old, status } of updates)
@@ -138,15 +140,10 @@ function openWriter(
 
 async function restoreInPasses(
   context: RestoreContext,
+  entries: Map<string, Entry>,
   { retryDelayMs = defaultRetryDelayMs, signal }: RestoreRequest,
 ): Promise<void> {
-  const { archived, tally, report } = context;
-  const { complete, lacks } = archived.about;
-  if (!complete)
-    archived.archive.warn("This snapshot of the issues was made before all of them had been read");
-  if (lacks.length > 0)
-    archived.archive.warn(`This snapshot lacks, or has older forms of, the ${printable(lacks.join(", "))}`);
-  const entries = await readEntries(archived);
+  const { tally, report } = context;
   /** Why each pass has failed since the last write that is known to have worked. */
   let problems: string[] = [];
   for (;;) {

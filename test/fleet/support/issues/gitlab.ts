@@ -64,7 +64,7 @@ const routes = [
   }),
 ];
 
-const level = (isOn: boolean) => (isOn ? "enabled" : "disabled");
+const level = (isOn: boolean | "private") => (isOn === "private" ? isOn : isOn ? "enabled" : "disabled");
 
 export const gitlab = {
   routes: [...routes, ...gitlabWrites],

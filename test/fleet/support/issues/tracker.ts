@@ -19,8 +19,8 @@ export class Tracker {
   /** Each has `key`, `name` and `bytes`. */
   readonly attachments = [];
   readonly packages = [];
-  /** Set one to false to turn the feature off. */
-  readonly has = { issues: true, pulls: true };
+  /** Set one to false to turn the feature off, or on GitLab to "private" to show it only to members. */
+  readonly has: Record<string, boolean | "private"> = { issues: true, pulls: true };
   /** The highest numbers so far. A deleted number is not given again. */
   readonly last = { issue: 0, pull: 0, milestone: 0 };
   private readonly sortedLists = new Map();

@@ -17,6 +17,7 @@ export function writerApi(client: ApiClient, pace?: Pace, waiting: Waiting = {})
   return {
     base,
     get: async (path) => (await client.request(base + path)).body,
+    query: async (path, body) => (await client.request(base + path, "POST", body)).body,
     list(path, next = nextLink) {
       let seen = 0;
       return itemsOf(client.pages(path, (page) => next(page, (seen += (page.body as unknown[]).length))));

@@ -8,8 +8,9 @@ import { textAt, valueAt } from "../../json.ts";
 import { listAt, numberAt } from "../../metadata/common.ts";
 import type { ItemName } from "../../metadata/layout.ts";
 import { ignoreRefusal, nameOf } from "../admin.ts";
+import { RepositoryEndpoints } from "./endpoints.ts";
 import type { Label, Milestone, Protection } from "./model.ts";
-import { issueOf, labelOf, milestoneOf, releaseOf, writtenOf } from "./shared.ts";
+import { issueOf, liveLabelOf, milestoneOf, releaseOf, writtenOf } from "./shared.ts";
 import type {
   Feature,
   FittedRule,
@@ -37,23 +38,24 @@ export const giteaWriter: ForgeWriter = {
   hasQuickActions: false,
   // On MySQL, a release's notes are in a TEXT column.
   limits: { titleLength: 255, bodyBytes: 1_000_000, releaseBodyBytes: 65_535 },
+  // Gitea takes no path with a slash at its end for a reference.
+  withoutBacklink: (url) => url.replace(/\/(issues|pulls)\/\d+(?![\w/])/, "$&/"),
   open: (api, repository) => new GiteaRepository(api, repository),
 };
 
 const featureFields = { issues: "has_issues", pulls: "has_pull_requests", releases: "has_releases" };
 /** The fields of a protection that name accounts and teams. */
 const namesField = /_(usernames?|teams)$/;
-const settleDelaysMs = [100, 400, 1500, 4000];
+const pushWait = { intervalMs: 200, tries: 50 };
 
-class GiteaRepository implements RepositoryWriter {
-  private readonly path: string;
-  private hasSettled = false;
+class GiteaRepository extends RepositoryEndpoints implements RepositoryWriter {
+  private hasWaited = false;
 
   constructor(
-    private readonly api: WriterApi,
+    api: WriterApi,
     private readonly repository: RepositoryPath,
   ) {
-    this.path = apiPathOf(repository);
+    super(api, apiPathOf(repository));
   }
 
   async describe(): ReturnType<RepositoryWriter["describe"]> {
@@ -69,7 +71,7 @@ class GiteaRepository implements RepositoryWriter {
         remedy: "Choose the built-in one in its settings, and run this again.",
       });
     }
-    await this.api.write("PATCH", this.path, { [featureFields[feature]]: isOn });
+    await this.patch("", { [featureFields[feature]]: isOn });
   }
 
   async isTrusted(login: string): Promise<boolean> {
@@ -84,10 +86,10 @@ class GiteaRepository implements RepositoryWriter {
 
   /** Issues may have the labels of the organisation too. */
   async *labels(): AsyncIterable<Live<Label>> {
-    for await (const json of this.list(`${this.path}/labels?`)) yield withId(labelOf(json), json);
+    for await (const json of this.list(`${this.path}/labels?`)) yield liveLabelOf(json);
     try {
       const owner = encodeURIComponent(nameOf(this.repository.owner));
-      for await (const json of this.list(`/orgs/${owner}/labels?`)) yield withId(labelOf(json), json);
+      for await (const json of this.list(`/orgs/${owner}/labels?`)) yield liveLabelOf(json);
     } catch (error) {
       ignoreRefusal(error);
     }
@@ -104,12 +106,11 @@ class GiteaRepository implements RepositoryWriter {
       description,
       exclusive: isExclusive,
     });
-    return withId(labelOf(json), json);
+    return liveLabelOf(json);
   }
 
   async *milestones(): AsyncIterable<Live<Milestone>> {
-    for await (const json of this.list(`${this.path}/milestones?state=all&`))
-      yield withId(milestoneOf(json), json);
+    for await (const json of this.list(`${this.path}/milestones?state=all&`)) yield liveMilestoneOf(json);
   }
 
   async createMilestone({ title, description, isOpen, dueOn }: Milestone): Promise<Live<Milestone>> {
@@ -119,7 +120,7 @@ class GiteaRepository implements RepositoryWriter {
       state: isOpen ? "open" : "closed",
       due_on: dueOn?.includes("T") ? dueOn : dueOn && `${dueOn}T12:00:00Z`,
     });
-    return withId(milestoneOf(json), json);
+    return liveMilestoneOf(json);
   }
 
   async *items(): AsyncIterable<LiveItem> {
@@ -135,7 +136,7 @@ class GiteaRepository implements RepositoryWriter {
   }
 
   async createPull({ head, base, isDraft, ...pull }: NewPull): Promise<LiveItem> {
-    await this.settle();
+    await this.waitForPush();
     const title = isDraft && !/^(WIP:|\[WIP\])/i.test(pull.title) ? `WIP: ${pull.title}` : pull.title;
     const json = await this.post("/pulls", { ...fieldsOf(pull), title, head, base });
     return { ...issueOf(json, json), files: [] };
@@ -145,18 +146,18 @@ class GiteaRepository implements RepositoryWriter {
     { number }: LiveItem,
     { body, closes, locks, labels, milestone }: ItemEnding,
   ): Promise<LiveItem> {
-    const path = `${this.path}/issues/${number}`;
-    if (labels) await this.api.write("POST", `${path}/labels`, { labels: labels.map(idOf) });
+    const path = `/issues/${number}`;
+    if (labels) await this.post(`${path}/labels`, { labels: labels.map(idOf) });
     // Before version 1.24 there is no API for it.
-    if (locks) await this.api.write("PUT", `${path}/lock`, {}).catch(ignoreRefusal);
+    if (locks) await this.put(`${path}/lock`, {}).catch(ignoreRefusal);
     // In one request Gitea would store the body first, and keep it if the rest failed.
     const fields = { state: closes ? "closed" : undefined, milestone: milestone && idOf(milestone) };
-    if (closes || milestone) await this.api.write("PATCH", path, fields);
-    return liveItemOf(await this.api.write("PATCH", path, { body }));
+    if (closes || milestone) await this.patch(path, fields);
+    return liveItemOf(await this.patch(path, { body }));
   }
 
   async deleteIssue(number: number): Promise<void> {
-    await this.api.write("DELETE", `${this.path}/issues/${number}`);
+    await this.delete(`/issues/${number}`);
   }
 
   /** This list has no pages. */
@@ -169,7 +170,7 @@ class GiteaRepository implements RepositoryWriter {
   }
 
   async editComment(_item: ItemName, { id }: LiveComment, body: string): Promise<void> {
-    await this.api.write("PATCH", `${this.path}/issues/comments/${id}`, { body });
+    await this.patch(`/issues/comments/${id}`, { body });
   }
 
   attach({ number }: ItemName, comment: LiveComment | undefined, file: UploadSource): Promise<LiveFile> {
@@ -181,7 +182,7 @@ class GiteaRepository implements RepositoryWriter {
   }
 
   async createRelease(release: NewRelease): Promise<LiveRelease> {
-    await this.settle();
+    await this.waitForPush();
     const json = await this.post("/releases", {
       ...releaseFieldsOf(release),
       tag_name: release.tag,
@@ -196,9 +197,7 @@ class GiteaRepository implements RepositoryWriter {
   }
 
   async finishRelease({ id }: LiveRelease, wanted: NewRelease): Promise<LiveRelease> {
-    return liveReleaseOf(
-      await this.api.write("PATCH", `${this.path}/releases/${id}`, releaseFieldsOf(wanted)),
-    );
+    return liveReleaseOf(await this.patch(`/releases/${id}`, releaseFieldsOf(wanted)));
   }
 
   fitProtection(protection: Protection): FittedRule[] {
@@ -253,20 +252,12 @@ class GiteaRepository implements RepositoryWriter {
   }
 
   /** Gitea reads a push in the background. Until then, a new repository takes no pull request and no release. */
-  private async settle(): Promise<void> {
-    for (const delayMs of this.hasSettled ? [] : settleDelaysMs) {
+  private async waitForPush(): Promise<void> {
+    for (let tries = 0; !this.hasWaited && tries < pushWait.tries; tries++) {
       if (!valueAt(await this.get(""), "empty")) break;
-      await sleep(delayMs);
+      await sleep(pushWait.intervalMs);
     }
-    this.hasSettled = true;
-  }
-
-  private get(path: string): Promise<unknown> {
-    return this.api.get(this.path + path);
-  }
-
-  private post(path: string, body: object): Promise<unknown> {
-    return this.api.write("POST", this.path + path, body);
+    this.hasWaited = true;
   }
 
   /** `start` ends where the next parameter of the query begins. */
@@ -280,8 +271,8 @@ class GiteaRepository implements RepositoryWriter {
   }
 }
 
-function withId<T>(value: T, json: unknown): Live<T> {
-  return { ...value, id: String(numberAt(json, "id")) };
+function liveMilestoneOf(json: unknown): Live<Milestone> {
+  return { ...milestoneOf(json), id: String(numberAt(json, "id")) };
 }
 
 function idOf({ id }: { id: string }): number {

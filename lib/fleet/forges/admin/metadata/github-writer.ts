@@ -8,9 +8,10 @@ import { textAt, valueAt } from "../../json.ts";
 import { listAt, numberAt } from "../../metadata/common.ts";
 import type { ItemName } from "../../metadata/layout.ts";
 import { ignoreNotFound, ignoreRefusal } from "../admin.ts";
+import { RepositoryEndpoints } from "./endpoints.ts";
 import { fitToGithub, lostOf, plainerRequests } from "./github-protections.ts";
 import type { Label, Milestone, Protection } from "./model.ts";
-import { issueOf, labelOf, milestoneOf, releaseOf, writtenOf } from "./shared.ts";
+import { issueOf, liveLabelOf, milestoneOf, releaseOf, writtenOf } from "./shared.ts";
 import type {
   Feature,
   FittedRule,
@@ -25,7 +26,6 @@ import type {
   NewPull,
   NewRelease,
   RepositoryWriter,
-  WriterApi,
 } from "./writer.ts";
 
 export const githubWriter: ForgeWriter = {
@@ -33,9 +33,11 @@ export const githubWriter: ForgeWriter = {
   hasSharedNumbers: true,
   hasConfidential: false,
   hasDraftReleases: true,
+  refusesEmptyFiles: true,
   ignoresLabelCase: true,
   hasQuickActions: false,
   limits: { titleLength: 256, bodyBytes: 65_536, releaseBodyBytes: 125_000 },
+  withoutBacklink: (url) => url.replace(/^https:\/\/github\.com\//, "https://redirect.github.com/"),
   // These are GitHub's secondary rate limits on creating content. Enterprise Server has none by default.
   paceOf: (base) =>
     /^https:\/\/api\.(github|[\w-]+\.ghe)\.com$/.test(base)
@@ -46,13 +48,8 @@ export const githubWriter: ForgeWriter = {
 
 const [maxLabelLength, maxLabelDescriptionLength] = [50, 100];
 
-class GithubRepository implements RepositoryWriter {
+class GithubRepository extends RepositoryEndpoints implements RepositoryWriter {
   private ownLogin: Promise<string | undefined> | undefined;
-
-  constructor(
-    private readonly api: WriterApi,
-    private readonly path: string,
-  ) {}
 
   async describe(): ReturnType<RepositoryWriter["describe"]> {
     const json = await this.get("");
@@ -131,7 +128,7 @@ class GithubRepository implements RepositoryWriter {
     { number, pull, labels: held }: LiveItem,
     { body, closes, closeReason, locks, labels, milestone }: ItemEnding,
   ): Promise<LiveItem> {
-    if (locks) await this.api.write("PUT", `${this.path}/issues/${number}/lock`, {});
+    if (locks) await this.put(`/issues/${number}/lock`, {});
     // The reason "duplicate" needs the id of the other issue.
     const reason = /^(not_planned|duplicate)$/.test(closeReason ?? "") ? "not_planned" : "completed";
     const closing = closes && { state: "closed", state_reason: pull ? undefined : reason };
@@ -177,7 +174,7 @@ class GithubRepository implements RepositoryWriter {
     const [release, name] = [await this.get(`/releases/${id}`), this.fitFileName(file.name)];
     for await (const asset of this.list(`/releases/${id}/assets?`)) {
       if (textAt(asset, "name") === name && !isUploaded(asset))
-        await this.api.write("DELETE", `${this.path}/releases/assets/${numberAt(asset, "id")}`);
+        await this.delete(`/releases/assets/${numberAt(asset, "id")}`);
     }
     const url = textAt(release, "upload_url")?.split("{")[0] ?? `${this.path}/releases/${id}/assets`;
     return liveFileOf(
@@ -228,7 +225,7 @@ class GithubRepository implements RepositoryWriter {
     const user = await this.api.get("/user").catch(ignoreRefusal);
     if (user) return textAt(user, "login");
     const path = this.api.base.endsWith("/api/v3") ? "/../graphql" : "/graphql";
-    return textAt(await this.api.write("POST", path, { query: "{ viewer { login } }" }), "data.viewer.login");
+    return textAt(await this.api.query(path, { query: "{ viewer { login } }" }), "data.viewer.login");
   }
 
   /** Sends each request in turn, while GitHub refuses them as invalid. */
@@ -237,18 +234,6 @@ class GithubRepository implements RepositoryWriter {
       if (rest.length === 0 || !hasCode(error, "server") || error.httpStatus !== 422) throw error;
       return this.firstAccepted(method, path, rest);
     });
-  }
-
-  private get(path: string): Promise<unknown> {
-    return this.api.get(this.path + path);
-  }
-
-  private post(path: string, body: object): Promise<unknown> {
-    return this.api.write("POST", this.path + path, body);
-  }
-
-  private patch(path: string, body: object): Promise<unknown> {
-    return this.api.write("PATCH", this.path + path, body);
   }
 
   /** `start` ends where the next parameter of the query begins. */
@@ -262,10 +247,6 @@ function groupsOf(labels: Label[] | undefined, milestone: Live<Milestone> | unde
     labels: labels && [...new Set(labels.map(({ name }) => name))],
     milestone: milestone && Number(milestone.id),
   };
-}
-
-function liveLabelOf(json: unknown): Live<Label> {
-  return { ...labelOf(json), id: String(numberAt(json, "id")) };
 }
 
 function liveMilestoneOf(json: unknown): Live<Milestone> {

@@ -6,10 +6,11 @@ import { textAt, valueAt } from "../../json.ts";
 import { numberAt } from "../../metadata/common.ts";
 import type { ItemFolder, ItemName } from "../../metadata/layout.ts";
 import { ignoreNotFound, ignoreRefusal } from "../admin.ts";
+import { RepositoryEndpoints } from "./endpoints.ts";
 import { gitlabConverter, noteOf } from "./gitlab-converter.ts";
 import { fitToGitlab, isAsCreated, requestOf, roles, unmetFields } from "./gitlab-protections.ts";
 import type { Label, Milestone, Protection } from "./model.ts";
-import { labelOf } from "./shared.ts";
+import { liveLabelOf } from "./shared.ts";
 import type {
   Feature,
   FittedRule,
@@ -25,7 +26,6 @@ import type {
   NewPull,
   NewRelease,
   RepositoryWriter,
-  WriterApi,
 } from "./writer.ts";
 
 const maxTitleLength = 255;
@@ -49,14 +49,9 @@ const featureFields = {
 };
 const folderPaths = { issues: "/issues", "merge-requests": "/merge_requests" };
 
-class GitlabProject implements RepositoryWriter {
+class GitlabProject extends RepositoryEndpoints implements RepositoryWriter {
   private user: Promise<unknown> | undefined;
   private project: unknown;
-
-  constructor(
-    private readonly api: WriterApi,
-    private readonly path: string,
-  ) {}
 
   async describe(): ReturnType<RepositoryWriter["describe"]> {
     const [project, user] = [(this.project = await this.get("")), await this.ownUser()];
@@ -146,7 +141,7 @@ class GitlabProject implements RepositoryWriter {
   }
 
   async deleteIssue(number: number): Promise<void> {
-    await this.api.write("DELETE", `${this.path}/issues/${number}`);
+    await this.delete(`/issues/${number}`);
   }
 
   async *comments(item: ItemName): AsyncIterable<LiveComment> {
@@ -236,18 +231,6 @@ class GitlabProject implements RepositoryWriter {
     return this.api.upload(`${this.path}/uploads`, file, { field: "file" });
   }
 
-  private get(path: string): Promise<unknown> {
-    return this.api.get(this.path + path);
-  }
-
-  private post(path: string, body: object): Promise<unknown> {
-    return this.api.write("POST", this.path + path, body);
-  }
-
-  private put(path: string, body: object): Promise<unknown> {
-    return this.api.write("PUT", this.path + path, body);
-  }
-
   /** `start` ends where the next parameter of the query begins. */
   private list(start: string): AsyncIterable<unknown> {
     return this.api.list(`${this.path}${start}per_page=100`, nextGitlabPage);
@@ -271,10 +254,6 @@ function fieldsOf({ body, labels, milestone }: Partial<NewItem>): Record<string,
 function packageNameOf(text: string): string {
   const name = text.replace(/[^\w.+-]|^\.|\.(?=\.|$)/g, "_").slice(-200);
   return name === text ? name : `${sha256(text).slice(0, 8)}-${name}`;
-}
-
-function liveLabelOf(json: unknown): Live<Label> {
-  return { ...labelOf(json), id: String(numberAt(json, "id")) };
 }
 
 function liveMilestoneOf(json: unknown): Live<Milestone> {

@@ -2,6 +2,7 @@
 import { textAt, valueAt } from "../../json.ts";
 import { listAt, numberAt } from "../../metadata/common.ts";
 import type { Item, Label, Milestone, Pull, Release, Written } from "./model.ts";
+import type { Live } from "./writer.ts";
 
 /** Returns the text at `field` of each member of a list. */
 export function textsAt(json: unknown, list: string, field: string): string[] {
@@ -86,4 +87,8 @@ export function releaseOf(json: unknown): Release {
     isPrerelease: valueAt(json, "prerelease") === true,
     links: [],
   };
+}
+
+export function liveLabelOf(json: unknown): Live<Label> {
+  return { ...labelOf(json), id: String(numberAt(json, "id")) };
 }

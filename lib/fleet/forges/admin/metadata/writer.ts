@@ -11,6 +11,8 @@ import type { Comment, Item, Label, Milestone, Protection, Release } from "./mod
 export interface WriterApi {
   base: string;
   get(path: string): Promise<unknown>;
+  /** Asks by POST, as GraphQL wants. It changes nothing. */
+  query(path: string, body: object): Promise<unknown>;
   /** Yields the members of every page. `next` returns the next page's URL. Default: that of the Link header. */
   list(path: string, next?: (page: ApiPage, seen: number) => string | undefined): AsyncIterable<unknown>;
   /** Keeps the forge's pace. A request that may have taken effect is not repeated. */
@@ -151,12 +153,15 @@ export interface ForgeWriter {
   /** Whether it has confidential issues and internal comments. */
   hasConfidential: boolean;
   hasDraftReleases: boolean;
+  refusesEmptyFiles?: boolean;
   /** Whether two labels cannot differ in letter case alone. */
   ignoresLabelCase?: boolean;
   /** Whether a line that starts with `/` may be a command. */
   hasQuickActions: boolean;
   /** In UTF-16 code units for a title, and in bytes of UTF-8 for the rest. */
   limits: { titleLength: number; bodyBytes: number; releaseBodyBytes: number };
+  /** Returns a form of an item's address that the forge does not note on that item. Default: the same. */
+  withoutBacklink?(url: string): string;
   /** Default: no pauses. */
   paceOf?(base: string): Pace | undefined;
   open(api: WriterApi, repository: RepositoryPath): RepositoryWriter;
