@@ -1,6 +1,6 @@
 /** Decides whether a repository's metadata archive is current and, if not, why. It makes no request. */
 import type { ArchiveStatus } from "../../archive/log/status-file.ts";
-import { formatDuration } from "../../base/quantities.ts";
+import { dayMs, formatDuration } from "../../base/quantities.ts";
 import { count } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
 import type { InventoryItem } from "../discovery/inventory.ts";
@@ -10,6 +10,9 @@ import { expectsMetadata } from "./metadata-support.ts";
 import { damageOf, type Health, isExpected } from "./repository-health.ts";
 
 export const notStarted = "has not been started";
+
+/** A full pass is due each week, and that of a large repository may take days. */
+const maxPassAgeMs = 28 * dayMs;
 
 type Verdict = Omit<MetadataHealth, "expected">;
 
@@ -48,7 +51,13 @@ export function withMetadataHealth(git: Health, metadata: MetadataHealth | undef
 
 /** Whether an archive that has once been written to has been behind its forge for longer than `staleAfterMs`. */
 export function isMetadataOverdue(status: ArchiveStatus | undefined, staleAfterMs: number): boolean {
-  return Date.now() - lastProgressMs(status) > staleAfterMs;
+  return Date.now() - lastProgressMs(status) > staleAfterMs || isPassOverdue(status, staleAfterMs);
+}
+
+/** Whether runs read the recent changes, and never get to the end of the pass that would find the rest. */
+function isPassOverdue(status: ArchiveStatus | undefined, staleAfterMs: number): boolean {
+  const { fullPassAt = "", isUnfinished = false } = metadataStatusOf(status) ?? {};
+  return isUnfinished && Date.now() - Date.parse(fullPassAt) > maxPassAgeMs + staleAfterMs;
 }
 
 function judge(status: ArchiveStatus | undefined, staleAfterMs: number, waitedMs: number): Verdict {
@@ -64,6 +73,10 @@ function judge(status: ArchiveStatus | undefined, staleAfterMs: number, waitedMs
       reason: `the last run failed: ${lastError.message}`,
       cause,
     };
+  }
+  if (isPassOverdue(status, staleAfterMs)) {
+    const reason = `its last finished full pass began ${formatDuration(Date.now() - Date.parse(field!.fullPassAt!))} ago`;
+    return { state: "stale", reason, cause: "is stale" };
   }
   if (isOverdue) {
     const age = formatDuration(Date.now() - lastProgressMs(status));

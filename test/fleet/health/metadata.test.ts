@@ -343,3 +343,18 @@ test("a source that cannot have metadata gets one warning, and fails nothing", a
   );
   expect([ok, checks.find(({ name }) => name.startsWith("metadata")).status]).toEqual([true, "warning"]);
 });
+
+test("metadata whose weekly pass never ends is stale, however recently it read the changes", async () => {
+  await run();
+  const stateAfter = async (days: number) => {
+    editStatus(({ metadata }) =>
+      Object.assign(metadata, { isUnfinished: true, fullPassAt: ago(days * dayMs) }),
+    );
+    return (await status()).repositories[0].metadata;
+  };
+  expect(await stateAfter(9)).toMatchObject({ state: "current" });
+  expect(await stateAfter(40)).toMatchObject({
+    state: "stale",
+    reason: expect.stringContaining("full pass"),
+  });
+});
