@@ -81,9 +81,7 @@ export class MetadataApi implements RepositoryApi {
       const page: ApiPage | undefined = await this.request(
         `${path.split("?")[0]}?${position.query}`,
         condition,
-      ).catch((error: unknown) =>
-        hasCode(error, "server") && error.httpStatus === 304 ? undefined : Promise.reject(error),
-      );
+      ).catch((error: unknown) => (isNotModified(error) ? undefined : Promise.reject(error)));
       if (!page) return;
       const { body: items, header, url }: ApiPage = page;
       if (!Array.isArray(items))
@@ -99,14 +97,13 @@ export class MetadataApi implements RepositoryApi {
 
   /** Returns one item, or undefined if it was deleted or moved to another repository. */
   async item(path: string): Promise<unknown> {
-    await this.repository();
-    try {
-      const page = await this.request(path);
-      return this.isRedirected(page, path) && !this.described!.isRedirected ? undefined : page.body;
-    } catch (error) {
-      if (!hasCode(error, "not-found")) throw error;
-      return undefined;
-    }
+    const page = await this.request(path).catch((error: unknown) =>
+      hasCode(error, "not-found") ? undefined : Promise.reject(error),
+    );
+    if (!page || !this.isRedirected(page, path)) return page?.body;
+    // A rename of the repository redirects too, even one made a moment ago, and keeps the item's number.
+    if (!this.described?.isRedirected) await this.repository(true);
+    return this.described!.isRedirected && page.url.pathname.endsWith(path) ? page.body : undefined;
   }
 
   /** Returns the repository's JSON, which is asked for once unless `isFresh`. Throws unless it is the archived one. */
@@ -159,8 +156,12 @@ export class MetadataApi implements RepositoryApi {
   async download(url: string): Promise<HttpReply> {
     const { web, base } = this.source.place;
     const isOwn = [web, base].some((own) => new URL(own).origin === new URL(url).origin);
+    const isInApi = url.startsWith(`${base}/`);
+    // A download does not show how much of the rate limit is left, and this reply does.
+    if (isInApi) await this.repository(this.rateLimit.isOutdated);
     await this.rateLimit.beforeRequest();
     this.requests++;
+    if (isInApi) this.rateLimit.countRequest();
     // A file that is itself compressed must arrive as it is.
     return this.client.download(
       url,
@@ -180,7 +181,12 @@ export class MetadataApi implements RepositoryApi {
   private async request(path: string, headers?: Record<string, string>): Promise<ApiPage> {
     await this.rateLimit.beforeRequest();
     this.requests++;
-    const page = await this.client.request(this.source.place.api + path, "GET", undefined, headers);
+    const page = await this.client
+      .request(this.source.place.api + path, "GET", undefined, headers)
+      .catch((error: unknown) => {
+        if (!isNotModified(error)) this.rateLimit.countRequest();
+        throw error;
+      });
     this.forgeMs = Date.parse(page.header("date") ?? "") || Date.now();
     this.rateLimit.afterReply(page.header, this.forgeMs);
     return page;
@@ -189,4 +195,8 @@ export class MetadataApi implements RepositoryApi {
   private isRedirected({ url }: ApiPage, path: string): boolean {
     return url.href !== new URL(this.source.place.api + path).href;
   }
+}
+
+function isNotModified(error: unknown): boolean {
+  return hasCode(error, "server") && error.httpStatus === 304;
 }

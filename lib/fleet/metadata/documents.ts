@@ -1,5 +1,6 @@
 /** Stores and removes the forge's JSON files, each with the attachments or release files that it names. */
 import { filePath, filesPath } from "../forges/metadata/layout.ts";
+import type { ForgeFile } from "../forges/metadata/reader.ts";
 import { encodeJson, stableJson } from "../forges/metadata/stable-json.ts";
 import type { MetadataContext } from "./context.ts";
 import { fetchFile } from "./download.ts";
@@ -33,15 +34,28 @@ export async function storeDocument(
   const isChanged = !(await tree.holds(path, data));
   if (isChanged) {
     await api.repository();
-    const folder = filesPath(path);
-    for (const name of await tree.list(folder))
-      if (!files.has(`${folder}/${name}`)) await tree.remove(`${folder}/${name}`);
-    if (await tree.has(path)) gaps.removeUnder(`${folder}/`, [...files.keys()]);
+    await keepOnly(context, path, files);
     await tree.write(path, data);
   }
   for (const [at, file] of files)
     if (!gaps.has(at) && !(await writer.hasLfsFile(at))) await fetchFile(context, at, file);
   return isChanged;
+}
+
+/** Removes a document's other files, and their gaps. One that only has a new name is moved: the forge may have lost it. */
+async function keepOnly(
+  { writer: { tree }, gaps }: MetadataContext,
+  path: string,
+  files: Map<string, ForgeFile>,
+): Promise<void> {
+  const folder = filesPath(path);
+  for (const old of (await tree.list(folder)).map((name) => `${folder}/${name}`)) {
+    if (files.has(old)) continue;
+    const [moved] = [...files].find(([, { key }]) => old.startsWith(filePath(path, { key, name: "" }))) ?? [];
+    if (moved) await tree.write(moved, (await tree.read(old))!);
+    await tree.remove(old);
+  }
+  if (await tree.has(path)) gaps.removeUnder(`${folder}/`, [...files.keys()]);
 }
 
 export async function removeDocument({ api, writer, gaps }: MetadataContext, path: string): Promise<void> {

@@ -10,9 +10,11 @@ import { shown, signInPage } from "../../remote/http/errors.ts";
 import { retrying } from "../../remote/retry.ts";
 import type { ForgeFile } from "../forges/metadata/reader.ts";
 import type { MetadataGap } from "../messages/metadata.ts";
+import { WrongRepository } from "./api.ts";
 import type { MetadataContext } from "./context.ts";
+import { reasonOfTimeout } from "./refusals.ts";
 
-/** Stores a file at `path`, or records a gap. It throws only for the store, the rate limit and the time limit. */
+/** Stores a file at `path`, or records a gap. It throws for the store, the repository, the rate limit and the time limit. */
 export async function fetchFile(context: MetadataContext, path: string, file: ForgeFile): Promise<void> {
   const { archive, api, writer, gaps, signal } = context;
   await context.saveIfDue();
@@ -32,10 +34,9 @@ export async function fetchFile(context: MetadataContext, path: string, file: Fo
     });
     gaps.remove(path);
   } catch (error) {
-    // The next run would have no more time for it, and would get no further.
-    if (signal.aborted && Date.now() - startedMs > archive.budget.allowedMs / 2)
-      gaps.add("file", path, "it takes longer than the time limit permits. Run packvault sync without one.");
-    if (signal.aborted || !isFaultOfFile(error)) throw error;
+    const timeout = reasonOfTimeout(context, startedMs);
+    if (timeout) gaps.add("file", path, timeout);
+    if (signal.aborted || error instanceof WrongRepository || !isFaultOfFile(error)) throw error;
     gaps.add("file", path, error.message);
   }
 }

@@ -9,11 +9,23 @@ import type { MetadataContext } from "./context.ts";
 import type { FeedReading } from "./cursor.ts";
 import { documentOf, storeDocument } from "./documents.ts";
 import { type Occasion, storeItem } from "./items.ts";
+import { unlessFailing, unlessRefused } from "./refusals.ts";
 
 /** A change can become visible a while after its time, so each reading starts this long before the last change. */
 export const overlapMs = 5 * minuteMs;
 /** The overlap is cut short to hold fewer items than this, so that a quiet run reads one page. */
 const maxOverlapItems = 25;
+/** By how much the clocks of one forge's servers may differ. */
+const maxClockErrorMs = 2 * minuteMs;
+
+/** Reads a feed, and says whether the forge gave it. Items bring their new comments, so a feed of those may fail. */
+export function unlessUnavailable(
+  context: MetadataContext,
+  feed: Feed,
+  read: () => Promise<unknown>,
+): Promise<boolean> {
+  return ("folder" in feed ? unlessRefused : unlessFailing)(context, feed, read);
+}
 
 /** Stores what has changed in a feed that a pass has listed, and calls `onChange` for each change. */
 export async function readChanges(context: MetadataContext, feed: Feed, onChange: () => void): Promise<void> {
@@ -32,6 +44,13 @@ export async function readChanges(context: MetadataContext, feed: Feed, onChange
     etag: isResumed ? undefined : state.etag,
     onChange,
   });
+  // The run that stopped may have stored a change without saying so.
+  if (isResumed) onChange();
+  if (state.sinceMs > (reading.startedMs ?? Infinity) + maxClockErrorMs) {
+    // The forge's clock was set back, and it is not known when.
+    cursor.feeds[feed.name] = { sinceMs: 0 };
+    return readChanges(context, feed, onChange);
+  }
   const sinceMs = nextSinceMs(reading, state.sinceMs);
   // An ETag stands for one page of one query.
   const etag = etags.length === 0 ? state.etag : etags.length === 1 && !isResumed ? etags[0] : undefined;
@@ -67,8 +86,8 @@ export async function readFeed(
 /** Returns from when the next reading starts. It stays the same while nothing changes, so that an ETag can match. */
 export function nextSinceMs({ newest, startedMs = 0 }: FeedReading, sinceMs = 0): number {
   if (newest.length === 0) return sinceMs;
-  const afterCrowd = newest.length === maxOverlapItems ? newest.at(-1)! + secondMs : 0;
-  return Math.max(sinceMs, Math.min(newest[0]!, startedMs) - overlapMs, Math.min(afterCrowd, startedMs));
+  const afterOldest = newest.length === maxOverlapItems ? newest.at(-1)! + secondMs : 0;
+  return Math.max(sinceMs, Math.min(newest[0]!, startedMs) - overlapMs, Math.min(afterOldest, startedMs));
 }
 
 function storePart(

@@ -11,6 +11,8 @@ const maxShownGaps = 20;
 
 export class Gaps {
   private readonly byName: Map<string, StoredGap>;
+  /** The gaps that this run has found or tried again. */
+  private readonly tried = new Set<string>();
 
   constructor(
     stored: readonly StoredGap[],
@@ -38,8 +40,23 @@ export class Gaps {
     if (this.byName.size >= maxGaps && kind !== "list" && !this.has(what))
       return this.add("list", furtherGaps, reason);
     const now = this.now();
-    const since = this.byName.get(what)?.since ?? now.toISOString();
+    const { acknowledgedAt, acknowledgedLists } = this.acknowledgements ?? {};
+    // A new gap is open, even if a clock that was ahead gave the last acknowledgement its time.
+    const acknowledgedMs = Date.parse(acknowledgedLists?.[what] ?? acknowledgedAt ?? "") || 0;
+    const since =
+      this.byName.get(what)?.since ?? new Date(Math.max(now.getTime(), acknowledgedMs + 1)).toISOString();
+    this.tried.add(what);
     this.byName.set(what, { kind, what, reason: printable(reason, 500), since, triedMs: now.getTime() });
+  }
+
+  /** Returns the open gaps of items and files, and the others not tried since `passedMs`, longest untried first. */
+  toRetry(passedMs: number): StoredGap[] {
+    // A time in the future comes from a wrong clock, and counts as none.
+    const lastTryMs = ({ triedMs }: StoredGap): number => (triedMs > this.now().getTime() ? 0 : triedMs);
+    return this.all
+      .filter(({ kind, what }) => kind !== "list" && !this.tried.has(what))
+      .filter((gap) => this.isOpen(gap.what) || lastTryMs(gap) < passedMs)
+      .sort((a, b) => lastTryMs(a) - lastTryMs(b));
   }
 
   /** Returns whether there was such a gap. */

@@ -1,5 +1,5 @@
-/** Stores and removes issues and pull requests, with their comments and reviews. */
-import { hasCode, PackvaultError } from "../../base/errors.ts";
+/** Reads and stores issues and pull requests, with their comments and reviews. */
+import { PackvaultError } from "../../base/errors.ts";
 import { secondMs } from "../../base/quantities.ts";
 import { valueAt } from "../forges/json.ts";
 import { listAt, updatedMsOf } from "../forges/metadata/common.ts";
@@ -16,7 +16,7 @@ import { WrongRepository } from "./api.ts";
 import type { MetadataContext } from "./context.ts";
 import { documentOf, removeDocument, storeDocument } from "./documents.ts";
 import { addToRanges, isInRanges } from "./number-ranges.ts";
-import { mayRead } from "./refusals.ts";
+import { reasonOfFailure, reasonOfTimeout } from "./refusals.ts";
 
 /** Why an item is looked at: a feed lists it as changed lately, a full pass lists it, or it is known to need reading. */
 export type Occasion = "recent" | "pass" | "due";
@@ -31,21 +31,19 @@ export async function storeItem(
   json: unknown,
   occasion: Occasion,
 ): Promise<boolean> {
-  const { writer, cursor, gaps } = context;
+  const { writer, gaps } = context;
   const number = valueAt(json, feed.numberField);
   if (typeof number !== "number" || !Number.isSafeInteger(number) || number < 0)
     throw new PackvaultError("protocol", `one of the forge's ${feed.name} has no number`);
   const item = { folder: feed.folder, number };
   const document = documentOf(context, itemPath(item), feed.folder, json);
-  const isChanged =
-    occasion === "due" ||
-    gaps.isOpen(document.path) ||
-    !(await writer.tree.holds(document.path, document.data));
+  const isChanged = occasion === "due" || !(await writer.tree.holds(document.path, document.data));
   const needsParts = isChanged || (occasion === "pass" && !isSeen(context, item));
-  if (needsParts) await storeParts(context, feed, item, json, isChanged);
+  // An item with a gap may have changed when its parts could not be read.
+  if (needsParts) await storeParts(context, feed, item, json, isChanged || gaps.has(document.path));
   // The item's own file goes last, so that a run which stops in between finds it changed again.
   const hasChanged = await storeDocument(context, document);
-  if (needsParts && cursor.pass) addToRanges((cursor.pass.seen[item.folder] ??= []), number);
+  if (needsParts) markSeen(context, item);
   return hasChanged;
 }
 
@@ -58,37 +56,13 @@ export async function readItem(context: MetadataContext, feed: ItemFeed, number:
   return json !== undefined;
 }
 
-/**
- * Removes items that the forge does not have. It answers the same for an item that the token may no longer see, or
- * whose feature is off, so the repository and the rights are checked first.
- */
-export async function removeItems(
-  context: MetadataContext,
-  feed: ItemFeed,
-  numbers: readonly number[],
-): Promise<void> {
-  if (numbers.length === 0) return;
-  await context.api.repository(true);
-  const isReadable = await readableItems(context, feed);
-  for (const item of numbers.map((number) => ({ folder: feed.folder, number }))) {
-    context.gaps.remove(itemPath(item));
-    if (await isReadable(item))
-      for (const { path } of await storedFiles(context, item)) await removeDocument(context, path);
-  }
-}
-
-/** Tests the rights to a feed, and returns a function that says whether the token could see a stored item. */
-export async function readableItems(
-  context: MetadataContext,
-  feed: ItemFeed,
-): Promise<(item: ItemName) => Promise<boolean>> {
-  const hasIssues = await mayRead(context, feed.rights?.issues ?? feed);
-  const hasPulls = feed.rights ? await mayRead(context, feed.rights.pulls) : hasIssues;
-  return async (item) => ((await context.writer.tree.has(partPath(item, "pull"))) ? hasPulls : hasIssues);
-}
-
+/** Whether the pass that is under way has read an item, or recorded its gap. */
 export function isSeen({ cursor }: MetadataContext, { folder, number }: ItemName): boolean {
   return isInRanges(cursor.pass?.seen[folder] ?? [], number);
+}
+
+function markSeen({ cursor }: MetadataContext, { folder, number }: ItemName): void {
+  if (cursor.pass) addToRanges((cursor.pass.seen[folder] ??= []), number);
 }
 
 /** Notes that an item is to be read, from `notBeforeMs` on. */
@@ -113,7 +87,7 @@ async function storeParts(
   const { api, reader, archive, gaps } = context;
   const stored = await storedFiles(context, item);
   const count = (kind: PartKind): number => stored.filter((file) => file.kind === kind).length;
-  // A further change may leave the item's time as it is. A short such while is waited out, and a longer one noted.
+  // A change within `settleMs` may leave the item's time as it is. So this waits, or has the item read again later.
   const updatedMs = updatedMsOf(json);
   if (reader.settleMs <= secondMs && valueAt(json, "pull_request")) await api.waitPast(updatedMs);
   if (reader.settleMs > secondMs && Math.abs(api.forgeMs - updatedMs) < reader.settleMs)
@@ -136,7 +110,7 @@ async function storeParts(
 }
 
 /** Returns an item's JSON files. */
-async function storedFiles(
+export async function storedFiles(
   { writer }: MetadataContext,
   item: ItemName,
 ): Promise<{ path: string; kind?: PartKind }[]> {
@@ -150,21 +124,22 @@ const failed = Symbol("failed");
 
 /** Records a failure that concerns one item as its gap, so that it holds up no other. */
 async function orGap<T>(
-  { api, gaps }: MetadataContext,
+  context: MetadataContext,
   item: ItemName,
   read: () => Promise<T>,
 ): Promise<T | typeof failed> {
+  const { api, gaps } = context;
+  await api.repository();
+  const startedMs = Date.now();
   try {
     return await read();
   } catch (error) {
     if (error instanceof WrongRepository) throw error;
-    if (api.isRefusal(error)) gaps.add("item", itemPath(item), `${error.problem}. ${api.rightsRemedy}`);
-    else if (!hasCode(error, "server", "protocol", "limit")) throw error;
-    else {
-      // If the whole forge is down, this throws.
-      await api.repository(true);
-      gaps.add("item", itemPath(item), error.message);
-    }
+    const reason = api.isRefusal(error)
+      ? `${error.problem}. ${api.rightsRemedy}`
+      : (reasonOfTimeout(context, startedMs) ?? (await reasonOfFailure(context, error)));
+    gaps.add("item", itemPath(item), reason);
+    markSeen(context, item);
     return failed;
   }
 }

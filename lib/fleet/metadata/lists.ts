@@ -1,5 +1,5 @@
 /** Reads the lists that cannot be limited to what has changed: releases, labels, milestones and protections. */
-import { hasCode, PackvaultError } from "../../base/errors.ts";
+import { PackvaultError } from "../../base/errors.ts";
 import { sha256 } from "../../git/object-id.ts";
 import { valueAt } from "../forges/json.ts";
 import { memberPath } from "../forges/metadata/layout.ts";
@@ -7,21 +7,14 @@ import type { WholeList } from "../forges/metadata/reader.ts";
 import type { ListPage } from "./api.ts";
 import type { MetadataContext } from "./context.ts";
 import { documentOf, removeDocument, type StableDocument, storeDocument } from "./documents.ts";
-import { unlessRefused } from "./refusals.ts";
+import { unlessFailing } from "./refusals.ts";
 
 /**
  * Makes a folder match its list. Unless `isDue`, that is done only if the first page has changed. A list that cannot be
  * read is a gap, and what is stored of it stays.
  */
 export async function readList(context: MetadataContext, list: WholeList, isDue: boolean): Promise<void> {
-  try {
-    await unlessRefused(context, list, () => storeList(context, list, isDue));
-  } catch (error) {
-    if (!hasCode(error, "server", "protocol", "limit")) throw error;
-    // If the whole forge is down, this throws.
-    await context.api.repository(true);
-    context.gaps.add("list", list.name, error.message);
-  }
+  await unlessFailing(context, list, () => storeList(context, list, isDue));
 }
 
 async function storeList(context: MetadataContext, list: WholeList, isDue: boolean): Promise<void> {

@@ -1,19 +1,15 @@
 /** The full pass: reads everything again, and so finds the edits and deletions that no feed shows. It may take many runs. */
 import { missingLfsObjects } from "../../archive/metadata/writer.ts";
 import { dayMs, hourMs } from "../../base/quantities.ts";
-import { parseItemFile } from "../forges/metadata/layout.ts";
-import type { Feed, ItemFeed } from "../forges/metadata/reader.ts";
+import type { Feed } from "../forges/metadata/reader.ts";
 import type { MetadataContext } from "./context.ts";
 import type { FullPass } from "./cursor.ts";
-import { nextSinceMs, overlapMs, readFeed } from "./feeds.ts";
+import { removeUnlisted } from "./deleted-items.ts";
+import { nextSinceMs, overlapMs, readFeed, unlessUnavailable } from "./feeds.ts";
 import { furtherGaps } from "./gaps.ts";
-import { isSeen, readableItems, readItem, removeItems } from "./items.ts";
-import { unlessRefused } from "./refusals.ts";
 
 /** A little under a week, so that a daily run does not drift to the eighth day. */
 const passEveryMs = 7 * dayMs - 2 * hourMs;
-/** How many deleted items share one check of the rights. */
-const removalsAtOnce = 20;
 
 /** Begins a pass if one is due, and none is under way. */
 export async function beginPassIfDue({ archive, api, reader, cursor, gaps }: MetadataContext): Promise<void> {
@@ -31,18 +27,28 @@ export async function beginPassIfDue({ archive, api, reader, cursor, gaps }: Met
     listsDue: reader.lists.map(({ name }) => name),
   });
   cursor.pass = { startedMs, listed: [], done: [], seen: {} };
+  // A reply of 304 does not show the forge's time, by which `readChanges` notices a clock that was set back.
+  for (const state of Object.values(cursor.feeds)) if (state.sinceMs > api.forgeMs) state.etag = undefined;
   for (const { name } of reader.feeds.filter(isSecondary))
     cursor.feeds[name] ??= { sinceMs: api.forgeMs - overlapMs };
 }
 
+/** If an earlier run stopped in a feed's first listing, has the changes since that began read from now on. */
+export function followUnfinishedListing(context: MetadataContext): void {
+  const { cursor } = context;
+  const [feed] = feedsLeft(context);
+  const startedMs = cursor.pass?.reading?.startedMs;
+  if (feed && startedMs !== undefined) cursor.feeds[feed.name] ??= { sinceMs: startedMs - overlapMs };
+}
+
 /** Goes on with the pass that is under way, if any, to its end. */
 export async function continuePass(context: MetadataContext): Promise<void> {
-  const { reader, cursor } = context;
+  const { cursor } = context;
   const { pass } = cursor;
   if (!pass) return;
-  for (const feed of reader.feeds.filter((each) => !isSecondary(each) && !pass.done.includes(each.name))) {
+  for (const feed of feedsLeft(context)) {
     const isListed = pass.listed.includes(feed.name) || (await listAll(context, feed, pass));
-    if (isListed && "folder" in feed) await removeDeleted(context, feed);
+    if (isListed && "folder" in feed) await removeUnlisted(context, feed);
     pass.done.push(feed.name);
   }
   [cursor.pass, cursor.passedMs] = [undefined, pass.startedMs];
@@ -52,35 +58,19 @@ export function isSecondary(feed: Feed): boolean {
   return "kind" in feed && feed.isSecondary === true;
 }
 
-/** Returns false if the forge refuses the feed. */
+function feedsLeft({ reader, cursor }: MetadataContext): Feed[] {
+  return reader.feeds.filter((feed) => !isSecondary(feed) && !cursor.pass?.done.includes(feed.name));
+}
+
+/** Returns false if the forge does not give the feed. */
 async function listAll(context: MetadataContext, feed: Feed, pass: FullPass): Promise<boolean> {
   const { api, cursor } = context;
   const reading = (pass.reading ??= { next: api.startOf(feed.path), newest: [] });
-  const isListed = await unlessRefused(context, feed, () => readFeed(context, feed, reading, "pass"));
-  // After a refusal, the first reading of changes that is allowed takes everything.
+  const isListed = await unlessUnavailable(context, feed, () => readFeed(context, feed, reading, "pass"));
+  // If not, the first reading of changes that succeeds takes everything.
   if (!isListed) cursor.feeds[feed.name] = { sinceMs: 0 };
   else cursor.feeds[feed.name] ??= { sinceMs: nextSinceMs(reading) };
   pass.reading = undefined;
   if (isListed) pass.listed.push(feed.name);
   return isListed;
-}
-
-/** Asks for each stored item that the listing lacked, and removes those that the forge does not have. */
-async function removeDeleted(context: MetadataContext, feed: ItemFeed): Promise<void> {
-  const { tree } = context.writer;
-  const { folder } = feed;
-  // A feed of one kind has just shown that it may be read.
-  const isReadable = feed.rights ? await readableItems(context, feed) : async () => true;
-  const deleted: number[] = [];
-  for (const group of await tree.list(folder)) {
-    await context.saveIfDue();
-    for (const number of new Set(
-      (await tree.list(`${folder}/${group}`)).flatMap((name) => parseItemFile(name)?.number ?? []),
-    )) {
-      if (isSeen(context, { folder, number }) || !(await isReadable({ folder, number }))) continue;
-      if (!(await readItem(context, feed, number))) deleted.push(number);
-      if (deleted.length === removalsAtOnce) await removeItems(context, feed, deleted.splice(0));
-    }
-  }
-  await removeItems(context, feed, deleted);
 }

@@ -13,6 +13,8 @@ const maxWaitMs = minuteMs + 5 * secondMs;
 
 /** For each token that has reached its reserve: when its window ends. All runs of a process share this. */
 const pausedUntil = new Map<string, number>();
+/** For each token: how many requests are left before its reserve, and when its window ends. */
+const windows = new Map<string, { spareRequests: number; endMs: number }>();
 
 export class RateLimit {
   private readonly key: string;
@@ -42,8 +44,22 @@ export class RateLimit {
     const [limit, remaining, reset] = ["limit", "remaining", "reset"].map((name) =>
       Number(header(`x-ratelimit-${name}`) ?? header(`ratelimit-${name}`)),
     ) as [number, number, number];
-    if (remaining <= (limit * reservedShare || reservedRequests))
-      this.pause(reset > 1e9 ? reset * secondMs - forgeMs : reset * secondMs || undefined);
+    if (Number.isNaN(remaining)) return;
+    const leftMs = reset > 1e9 ? reset * secondMs - forgeMs : reset * secondMs || minuteMs;
+    const spareRequests = remaining - (limit * reservedShare || reservedRequests);
+    windows.set(this.key, { spareRequests, endMs: Date.now() + leftMs });
+    if (spareRequests <= 0) this.pause(leftMs);
+  }
+
+  /** Counts a request whose reply's headers are not seen: one that fails, or a download that is redirected. */
+  countRequest(): void {
+    const window = windows.get(this.key);
+    if (window && !this.isOutdated && --window.spareRequests <= 0) this.pause(window.endMs - Date.now());
+  }
+
+  /** Whether the window that the forge last described has ended. */
+  get isOutdated(): boolean {
+    return (windows.get(this.key)?.endMs ?? Infinity) <= Date.now();
   }
 
   /** Stops this token's requests for a time, and returns until when. */

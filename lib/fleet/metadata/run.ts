@@ -30,10 +30,9 @@ import { MetadataApi, WrongRepository } from "./api.ts";
 import type { MetadataContext } from "./context.ts";
 import { CursorFile } from "./cursor.ts";
 import { Gaps } from "./gaps.ts";
-import { markDue } from "./items.ts";
 import { continuePass } from "./pass.ts";
 import { findSource, type MetadataSource } from "./source.ts";
-import { markListsDue, readRecent, retryGaps } from "./update.ts";
+import { markEventDue, readRecent, retryGaps } from "./update.ts";
 
 export interface MetadataOptions
   extends Omit<CommonOptions, "limits">, Pick<RunOptions, "mayDelete" | "key"> {
@@ -84,8 +83,8 @@ export async function archiveMetadata(
 }
 
 /** What an attempt has achieved. */
-interface Reached {
-  isWhole: boolean;
+interface Attempt {
+  isFinished: boolean;
   gaps: Gaps;
   passedMs?: number;
   resumeMs?: number;
@@ -119,7 +118,7 @@ class MetadataRun {
   }
 
   /** Reads and commits. It starts from the stored cursor, so it can be called again after a lost race. */
-  async attempt(open: OpenMetadata): Promise<Reached> {
+  async attempt(open: OpenMetadata): Promise<Attempt> {
     const { archive, writer, status } = open;
     const { api, signal, options } = this;
     this.startedAt ??= archive.now();
@@ -148,10 +147,8 @@ class MetadataRun {
     };
 
     if (options.isFull) cursor.isPassDue = true;
-    if (options.named) cursor.listsDue.push(context.reader.lists[0]!.name);
-    if (options.named) markListsDue(context);
-    for (const item of options.named ?? []) markDue(context, item);
-    const isWhole = await this.read(context).catch(async (error: unknown) => {
+    if (options.named) markEventDue(context, options.named);
+    const isFinished = await this.read(context).catch(async (error: unknown) => {
       // What was read before a failure of the forge is kept.
       const isOfForge = hasCode(error, "auth", "not-found", "network", "server", "protocol", "limit");
       if (isOfForge && !(error instanceof WrongRepository)) await save();
@@ -159,7 +156,7 @@ class MetadataRun {
     });
     await save();
     return {
-      isWhole,
+      isFinished,
       gaps,
       passedMs: cursor.passedMs,
       resumeMs: cursor.resumeMs,
@@ -168,10 +165,10 @@ class MetadataRun {
   }
 
   /** Updates `status.json`, and returns the result. */
-  async record(archive: OpenArchive, status: StatusFile, reached: Reached): Promise<MetadataResult> {
-    const { isWhole, gaps, passedMs, resumeMs, totals } = reached;
+  async record(archive: OpenArchive, status: StatusFile, attempt: Attempt): Promise<MetadataResult> {
+    const { isFinished, gaps, passedMs, resumeMs, totals } = attempt;
     const { snapshots, ...files } = totals;
-    const resumeAt = isWhole ? undefined : timeOf(resumeMs);
+    const resumeAt = isFinished ? undefined : timeOf(resumeMs);
     await saveStatus(archive, status, (before) => {
       const stored = metadataStatusOf(before);
       const metadata: MetadataStatusField["metadata"] = {
@@ -179,7 +176,7 @@ class MetadataRun {
         ...gaps.summary(stored),
         fullPassAt: timeOf(passedMs),
         resumeAt,
-        isUnfinished: !isWhole || undefined,
+        isUnfinished: !isFinished || undefined,
       };
       return {
         repository: this.source.url,
@@ -190,7 +187,7 @@ class MetadataRun {
       };
     });
     return {
-      status: !isWhole ? "partial" : snapshots > 0 ? "archived" : "unchanged",
+      status: !isFinished ? "partial" : snapshots > 0 ? "archived" : "unchanged",
       repository: this.source.url,
       location: archive.store.location,
       snapshot: latestSnapshotNumber(archive.state) ?? null,
@@ -212,19 +209,23 @@ class MetadataRun {
     const waitMs = (cursor.resumeMs ?? 0) - Date.now();
     if (waitMs > 0) this.api.rateLimit.pause(waitMs);
     cursor.resumeMs = undefined;
-    let isWhole = false;
+    let isFinished = false;
     try {
-      await readRecent(context);
-      this.isCurrent = cursor.passedMs !== undefined;
-      await continuePass(context);
-      this.isCurrent = isWhole = true;
-      await retryGaps(context, this.startedAt!.getTime());
+      // A pass that came due during another follows it at once. Runs with `--full` and a time limit would never end so.
+      const mayRepeat = !this.options.isFull || this.options.deadlineMs === undefined;
+      do {
+        await readRecent(context);
+        this.isCurrent = cursor.passedMs !== undefined;
+        await continuePass(context);
+      } while (cursor.isPassDue && mayRepeat);
+      this.isCurrent = isFinished = true;
+      await retryGaps(context);
     } catch (error) {
       throwIfAborted(this.options.signal);
       if (hasCode(error, "rate-limited")) cursor.resumeMs = this.api.rateLimit.pause(error.retryAfterMs);
       else if (!this.timeUp.signal.aborted || toPackvaultError(error).code !== "aborted") throw error;
     }
-    return isWhole;
+    return isFinished;
   }
 
   /** Commits the changes with `forge.json`. Nothing is committed before the forge has given anything. */

@@ -4,12 +4,13 @@ import { filePath, type ItemName, itemOfPath, ownerOfFile } from "../forges/meta
 import type { ItemFeed } from "../forges/metadata/reader.ts";
 import type { MetadataContext } from "./context.ts";
 import type { StoredGap } from "./cursor.ts";
+import { removeItems } from "./deleted-items.ts";
 import { fetchFile } from "./download.ts";
-import { readChanges } from "./feeds.ts";
-import { readItem, removeItems } from "./items.ts";
+import { readChanges, unlessUnavailable } from "./feeds.ts";
+import { markDue, readItem } from "./items.ts";
 import { readList } from "./lists.ts";
-import { beginPassIfDue, isSecondary } from "./pass.ts";
-import { mayRead, unlessRefused } from "./refusals.ts";
+import { beginPassIfDue, followUnfinishedListing, isSecondary } from "./pass.ts";
+import { mayRead } from "./refusals.ts";
 
 /** After this many gaps have stayed, a run leaves the rest to the next. */
 const maxFailedRetries = 20;
@@ -28,9 +29,10 @@ export async function readRecent(context: MetadataContext): Promise<void> {
   };
   await retryRights(context);
   await beginPassIfDue(context);
+  followUnfinishedListing(context);
   for (const feed of reader.feeds.filter(({ name }) => cursor.feeds[name])) {
     const read = (): Promise<boolean> =>
-      unlessRefused(context, feed, () => readChanges(context, feed, () => markListsDue(context)));
+      unlessUnavailable(context, feed, () => readChanges(context, feed, () => markListsDue(context)));
     await readIfDue(feed.name, read, !isSecondary(feed));
   }
   await readDueItems(context);
@@ -39,23 +41,25 @@ export async function readRecent(context: MetadataContext): Promise<void> {
     await readIfDue(list.name, (isDue) => readList(context, list, isDue), list === reader.lists[0]);
 }
 
+/** After a webhook's event: notes that the items that it names, and all lists, are to be read. */
+export function markEventDue(context: MetadataContext, named: readonly ItemName[]): void {
+  const { reader, cursor } = context;
+  cursor.listsDue.push(reader.lists[0]!.name);
+  markListsDue(context);
+  for (const item of named) markDue(context, item);
+}
+
 /** After a change: notes that what a quiet run does not ask for is to be read. */
-export function markListsDue({ reader, cursor }: MetadataContext): void {
+function markListsDue({ reader, cursor }: MetadataContext): void {
   const names = [...reader.lists.slice(1), ...reader.feeds.filter(isSecondary)].map(({ name }) => name);
   cursor.listsDue = [...new Set([...cursor.listsDue, ...names])];
 }
 
 /** Tries again the items and files of open gaps, longest untried first, and of acknowledged ones once for each pass. */
-export async function retryGaps(context: MetadataContext, runStartedMs: number): Promise<void> {
+export async function retryGaps(context: MetadataContext): Promise<void> {
   const { cursor, gaps } = context;
-  const due = gaps.all
-    .filter(
-      ({ kind, what, triedMs }) =>
-        kind !== "list" && triedMs < (gaps.isOpen(what) ? runStartedMs : cursor.passedMs!),
-    )
-    .sort((a, b) => a.triedMs - b.triedMs);
   let failures = 0;
-  for (const gap of due) {
+  for (const gap of gaps.toRetry(cursor.passedMs!)) {
     if (failures >= maxFailedRetries && gaps.isOpen(gap.what)) continue;
     await context.saveIfDue();
     await (gap.kind === "file" ? retryFile(context, gap) : readOrRemove(context, itemOfPath(gap.what)!));

@@ -12,13 +12,18 @@ const hasEither = (repository: unknown): boolean => hasIssues(repository) || has
 
 const readParts: ItemFeed["readParts"] = async (api, number, issue, stored) => {
   const parts: ItemParts = {};
+  const isPull = Boolean(valueAt(issue, "pull_request"));
+  const reviews = isPull ? await api.all(`/pulls/${number}/reviews`) : [];
+  // The count includes reviews, so with any of them it may match although a comment was deleted.
+  const isCountSure = reviews.length === 0 || stored.count("comment") === 0;
   // The lists that are read with `get` have no pages.
-  if (numberAt(issue, "comments") !== stored.count("comment"))
+  if (!isCountSure || numberAt(issue, "comments") !== stored.count("comment"))
     parts.comment = (await api.get(`/issues/${number}/comments`)) as unknown[];
-  if (!valueAt(issue, "pull_request")) return parts;
-  if (stored.isChanged || stored.count("pull") === 0) parts.pull = [await api.get(`/pulls/${number}`)];
+  if (!isPull) return parts;
+  // Some settings of an open pull request change without a trace in its issue.
+  if (stored.isChanged || stored.count("pull") === 0 || textAt(issue, "state") === "open")
+    parts.pull = [await api.get(`/pulls/${number}`)];
   // A pending review is its author's draft.
-  const reviews = await api.all(`/pulls/${number}/reviews`);
   parts.review = reviews.filter((review) => textAt(review, "state") !== "PENDING");
   const comments = [];
   for (const review of parts.review.filter((each) => numberAt(each, "comments_count") !== 0))

@@ -1,4 +1,4 @@
-/** Tests the paging of Gitea's lists, which go by page number alone, while items are deleted. */
+/** Tests Gitea's reader where the real one differs from the stand-ins: its paging, and its count of comments. */
 import { giteaReader } from "../../../lib/fleet/forges/metadata/gitea.ts";
 import { Random } from "../../support/random.ts";
 
@@ -24,3 +24,14 @@ test.each([true, false])(
     }
   },
 );
+
+test("a pass reads an open pull request, and its comments even if a review makes up for a deleted one", async () => {
+  const replies = { "/issues/4/comments": [{ id: 1 }], "/pulls/4": { allow_maintainer_edit: true } };
+  const api = { get: async (path) => replies[path], all: async () => [{ id: 9, comments_count: 0 }] };
+  const issue = { state: "open", comments: 2, pull_request: {} };
+  const stored = { isChanged: false, count: (kind) => (kind === "comment" ? 2 : 1) };
+  expect(await giteaReader.feeds[1].readParts(api, 4, issue, stored)).toMatchObject({
+    comment: [{ id: 1 }],
+    pull: [{ allow_maintainer_edit: true }],
+  });
+});
