@@ -25,7 +25,7 @@ const maxRunMs = 5 * minuteMs;
 /** A job with `dueMs` is dropped once it is this late, so that a backlog cannot grow without end. */
 const maxLateMs = 6 * hourMs;
 /** The run that met a rate limit waits this much longer than other jobs, so that they have the first turn. */
-const yieldMs = 30 * secondMs;
+const extraWaitMs = 30 * secondMs;
 /** No rate limit asks for a longer wait. */
 const maxWaitMs = 2 * hourMs;
 /** A message that has been delivered more often than this is replaced by a new one, or dropped. */
@@ -54,7 +54,7 @@ export class MetadataJobs {
       else if (settings.bulkQueueUrl || resumeMs || !hasTime) await this.send(job);
       else if (receives > maxTries) await this.dropOrReplace(job);
       // A job that comes back may have failed to queue its continuation, and its own run must not count.
-      else if (receives > 1 || !(await this.isServed(job))) await this.runOrWait(job);
+      else if (receives > 1 || !(await this.hasRunSinceDue(job))) await this.runOrWait(job);
       return { status: "done" };
     } catch (thrown) {
       const fields = { repository: urlOf(job), metadata: true, receives };
@@ -81,14 +81,14 @@ export class MetadataJobs {
     const job = { repository, metadata: {} };
     if (!hasMetadata(this.context.settings, repository)) return undefined;
     const outcome = await this.run(job);
-    if (this.context.settings.queueUrl) await this.followUp(job, outcome).catch(this.warnOfLoss(job));
+    if (this.context.settings.queueUrl) await this.followUp(job, outcome).catch(this.warnNotQueued(job));
     return outcome;
   }
 
   /** Like `runAfter`, for a job from a queue. */
   async queueAfter({ repository }: Job): Promise<void> {
     const job = { repository, metadata: { dueMs: Date.now() } };
-    if (hasMetadata(this.context.settings, repository)) await this.send(job).catch(this.warnOfLoss(job));
+    if (hasMetadata(this.context.settings, repository)) await this.send(job).catch(this.warnNotQueued(job));
   }
 
   private async runOrWait(job: MetadataJob): Promise<void> {
@@ -133,7 +133,7 @@ export class MetadataJobs {
     if (outcome.result.resumeAt) {
       const resumeMs = Date.parse(outcome.result.resumeAt);
       resumeMsOf.set(rateLimitOf(settings, repository), resumeMs);
-      return this.send({ repository, hop: job.hop, metadata: { dueMs, resumeMs: resumeMs + yieldMs } });
+      return this.send({ repository, hop: job.hop, metadata: { dueMs, resumeMs: resumeMs + extraWaitMs } });
     }
     const hop = (job.hop ?? 0) + 1;
     if (hop < settings.maxHops) return this.send({ repository, hop, metadata: { dueMs } });
@@ -141,7 +141,7 @@ export class MetadataJobs {
   }
 
   /** Whether another run has ended since the job came due. If that one left work, it has queued a job for it. */
-  private async isServed(job: MetadataJob): Promise<boolean> {
+  private async hasRunSinceDue(job: MetadataJob): Promise<boolean> {
     const { dueMs } = job.metadata;
     if (dueMs === undefined) return false;
     // The run reports a store that cannot be read.
@@ -179,7 +179,7 @@ export class MetadataJobs {
     return metadataKeyOf(await findArchive(this.context.store, parseRepository(repository)));
   }
 
-  private warnOfLoss(job: Job): (error: unknown) => void {
+  private warnNotQueued(job: Job): (error: unknown) => void {
     return (error) => this.log("warn", `metadata is left to the schedule: ${messageOf(error)}`, job);
   }
 

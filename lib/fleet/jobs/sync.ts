@@ -3,6 +3,7 @@ import { messageOf } from "../../base/errors.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { Connections } from "../../remote/http/connections.ts";
+import { isMetadataSet } from "../config/metadata-setting.ts";
 import type { Settings } from "../config/settings.ts";
 import { resolveTarget } from "../credentials/target.ts";
 import { discover, requireSpecs } from "../discovery/discover.ts";
@@ -15,11 +16,10 @@ import { rebuildIndex } from "../identity/id-index.ts";
 import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
 import { type Alert, failureOf, type SyncOutcome, type SyncResult } from "../messages/results.ts";
-import { isMetadataSet } from "../config/metadata-setting.ts";
 import { withMetadataWarnings } from "./metadata-warnings.ts";
 import { ParallelRuns, reportAbout } from "./parallel-runs.ts";
 import { runTarget } from "./run-target.ts";
-import type { SyncMetadataOptions } from "./sync-metadata.ts";
+import type { SyncedMetadata, SyncMetadataOptions } from "./sync-metadata.ts";
 import { SyncNotices } from "./sync-notices.ts";
 
 export interface SyncOptions extends SyncMetadataOptions {
@@ -87,16 +87,21 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
     return one;
   });
   const archives = synced.map(({ outcome, key }, nth) => ({ ...outcome, key: key ?? queue[nth]!.key }));
-  if (isMetadataSet(settings))
-    await notices.beforeMetadata(
-      { items, reports },
-      new Map(queue.map(({ key }, nth) => [key, synced[nth]!.outcome])),
-    );
-  const metadata = isMetadataSet(settings)
-    ? await (
-        await import("./sync-metadata.ts")
-      ).syncMetadata(archives, statuses, settings, { ...access, store, deadlineMs, jobs, isFull, onMetadata })
-    : undefined;
+  const byKey = (all: SyncOutcome[]): Map<string, SyncOutcome> =>
+    new Map(queue.map(({ key }, nth) => [key, all[nth]!]));
+  let metadata: SyncedMetadata | undefined;
+  if (isMetadataSet(settings)) {
+    await notices.beforeMetadata({ items, reports }, byKey(synced.map(({ outcome }) => outcome)));
+    const { syncMetadata } = await import("./sync-metadata.ts");
+    metadata = await syncMetadata(archives, statuses, settings, {
+      ...access,
+      store,
+      deadlineMs,
+      jobs,
+      isFull,
+      onMetadata,
+    });
+  }
   const outcomes = synced.map(({ outcome }): SyncOutcome => {
     const found = metadata?.outcomes.get(outcome.repository);
     return found ? { ...outcome, metadata: found } : outcome;
@@ -111,7 +116,7 @@ async function syncAll(settings: Settings, options: SyncOptions): Promise<SyncRe
     : tallies.some((each) => each.partial + each.skipped > 0)
       ? "partial"
       : "ok";
-  await notices.end(status, { items, reports }, new Map(queue.map(({ key }, nth) => [key, outcomes[nth]!])));
+  await notices.end(status, { items, reports }, byKey(outcomes));
   return {
     status,
     sources: reports,

@@ -5,6 +5,7 @@
 import type { SQSRecord } from "aws-lambda";
 import type { ArchiveResult } from "../../archive/open/results.ts";
 import { hasCode, PackvaultError, toPackvaultError } from "../../base/errors.ts";
+import { isMetadataSet } from "../config/metadata-setting.ts";
 import { alertsSince } from "../health/alerts-since.ts";
 import { logError } from "../health/monitor.ts";
 import { isMetadataJob, type Job, type MetadataJob } from "../messages/job.ts";
@@ -13,7 +14,6 @@ import { firstSentMs, groupsOf, type MergedJob, readBatch, receiveCountOf } from
 import { briefLimits, longLimits, maxBriefTries, type NextRun, nextRunOf } from "./brief.ts";
 import { FollowUps, loadQueue } from "./follow-ups.ts";
 import type { MetadataJobs } from "./metadata-jobs.ts";
-import { isMetadataSet } from "../config/metadata-setting.ts";
 import { isWorthRetrying, type JobOutcome, maxReceives, planRetry } from "./retries.ts";
 import { type JobContext, raiseAlerts, runJob, urlOf } from "./run-job.ts";
 import type { RunOutcome } from "./run-target.ts";
@@ -65,7 +65,7 @@ export class Worker {
     if (run.status === "partial" && !this.isPushFunction && this.context.settings.queueUrl)
       await this.followUps.continueJob(job);
     if (!run.result) return { status: "absent" };
-    if (this.isPushFunction || !this.leadsToMetadata(job, run)) return run.result;
+    if (this.isPushFunction || !this.isMetadataNext(job, run)) return run.result;
     return { ...run.result, metadata: await (await this.loadMetadataJobs()).runAfter(job) };
   }
 
@@ -138,14 +138,14 @@ export class Worker {
     return new (await import("./metadata-jobs.ts")).MetadataJobs(this.context);
   }
 
-  /** Whether a run made a repository's first snapshot, or its job asks for the repository and says no more. */
-  private leadsToMetadata({ repository, ...fields }: Job, { result }: RunOutcome): boolean {
+  /** Whether a metadata job follows a run: after a first snapshot, or if the job has no field but `repository`. */
+  private isMetadataNext({ repository, ...fields }: Job, { result }: RunOutcome): boolean {
     if (!isMetadataSet(this.context.settings) || !result || result.snapshot === null) return false;
     return result.previousSnapshot === null || Object.values(fields).every((value) => value === undefined);
   }
 
   private async queueMetadataAfter(job: Job, run: RunOutcome): Promise<void> {
-    if (this.leadsToMetadata(job, run)) await (await this.loadMetadataJobs()).queueAfter(job);
+    if (this.isMetadataNext(job, run)) await (await this.loadMetadataJobs()).queueAfter(job);
   }
 
   /** Whether the invocation is in its first half, the only time in which it starts a further job of its batch. */
