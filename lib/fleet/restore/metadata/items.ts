@@ -6,11 +6,12 @@ import type { ItemName } from "../../forges/metadata/layout.ts";
 import type { ArchivedItem } from "./archived.ts";
 import { type ItemTexts, itemTextsOf, finishItem, needsOneWrite } from "./item-texts.ts";
 import { checkCreated, type RestoreContext, whyHidden } from "./context.ts";
+import type { Entry } from "./entries.ts";
 import { isRefusal } from "./tally.ts";
 import type { Lists } from "./lists.ts";
 import { marked } from "./marker.ts";
 import { Numbers } from "./numbers.ts";
-import { type Entry, pointerKeyOf, type Survey } from "./survey.ts";
+import { pointerKeyOf, type Survey } from "./survey.ts";
 import { nounFor, referenceTo } from "./wording.ts";
 
 /** A longer run of unused numbers takes `force`. GitLab lets an import give an issue any number. */

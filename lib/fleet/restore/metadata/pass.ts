@@ -3,12 +3,13 @@ import { hasCode, PackvaultError } from "../../../base/errors.ts";
 import { count, printable } from "../../../base/text.ts";
 import type { Feature, RepositoryWriter } from "../../forges/admin/metadata/writer.ts";
 import type { RestoreContext } from "./context.ts";
+import type { Entry } from "./entries.ts";
 import { ItemsRestore } from "./items.ts";
 import { isRefusal } from "./tally.ts";
 import { Lists } from "./lists.ts";
 import { restoreProtections } from "./protections.ts";
 import { restoreReleases } from "./releases.ts";
-import { type Entry, type Survey, survey } from "./survey.ts";
+import { type Survey, survey } from "./survey.ts";
 
 const featureNames: Record<Feature, string> = {
   issues: "issues",

@@ -2,8 +2,8 @@
 import type { ForgeWriter } from "../../forges/admin/metadata/writer.ts";
 import type { AboutForge, ItemName } from "../../forges/metadata/layout.ts";
 import { fullNameOf, pathOf } from "../host.ts";
+import type { Entry } from "./entries.ts";
 import { joiner, type Referring } from "./escape.ts";
-import type { Entry } from "./survey.ts";
 import { referenceTo } from "./wording.ts";
 
 /** The path of an issue or pull request on any forge, up to its number. The group is the first name in it. */

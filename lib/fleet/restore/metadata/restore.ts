@@ -18,10 +18,10 @@ import type { RestoreRequest } from "../request.ts";
 import { ArchivedMetadata } from "./archived.ts";
 import type { ReceivingRepository, RestoreContext } from "./context.ts";
 import { dryWriter } from "./dry-run.ts";
+import { type Entry, readEntries } from "./entries.ts";
 import { restorePass } from "./pass.ts";
 import { References } from "./references.ts";
 import { type CodeSnapshot, momentOf, snapshotAt } from "./snapshot.ts";
-import { type Entry, readEntries } from "./survey.ts";
 import { RestoreTally } from "./tally.ts";
 
 /** A restore stops once this many passes in a row have got nothing through, or this many have failed in the same way. */
