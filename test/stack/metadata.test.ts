@@ -160,7 +160,10 @@ test("an empty Gitea gets the same numbers, states, labels and bytes, and a seco
   };
   const planned = await traced([...restore, "--dry-run"], env);
   expect(planned).toMatchObject({ writes: [], result: { restored: [{ metadata: { created } }] } });
-  const { result } = await traced(restore, env);
+  const { result, requests } = await traced(restore, env);
+  // Had Gitea not read the push before the first issue, `Fixes #1` in an old commit would close that.
+  const firstIssue = requests.findIndex((line) => /^POST .*\/issues\W?$/.test(line));
+  expect(requests[firstIssue - 1]).toMatch(/^GET .*\/repos\/acme\/web\W?$/);
   expect(result.restored).toMatchObject([
     { metadata: { status: "restored", snapshot: 2, created, renumbered: [], gaps: [] } },
   ]);

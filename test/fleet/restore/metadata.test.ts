@@ -83,6 +83,7 @@ test.each([
       isOriginal: false,
       isPrivate: true,
       isMoreVisible: false,
+      hasBranches: true,
       hasAllRefs: true,
       forge: to,
       refStatus: () => "present" as const,

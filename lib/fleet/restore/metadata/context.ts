@@ -20,6 +20,7 @@ export interface ReceivingRepository {
   forge?: ForgeName;
   /** The branch that HEAD names in the snapshot. */
   defaultBranch?: string;
+  hasBranches: boolean;
   /** Whether every branch and tag arrived. */
   hasAllRefs: boolean;
   /** `refused` is a ref of the snapshot that did not arrive, and that another run may bring. */

@@ -65,6 +65,7 @@ export async function restorePass(context: RestoreContext, entries: Map<string, 
         message: `Restoring ${count(due.length, "issue or pull request", "issues and pull requests")}`,
       });
     const lists = await Lists.restore(context);
+    if (due.length > 0 && receiver.hasBranches) await writer.waitForPush?.();
     const items = new ItemsRestore(context, lists, entries, new Set(due), { ...found, choosesNumbers });
     await items.run();
   });

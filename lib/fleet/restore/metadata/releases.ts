@@ -57,7 +57,7 @@ async function restoreRelease(
   begun: Found["unfinished"],
   referring: Referring,
 ): Promise<void> {
-  const { archived, forge, writer, tally } = context;
+  const { archived, forge, writer, receiver, tally } = context;
   const { key, tag, isPrerelease } = release;
   const what = `release ${tag || release.name}`;
   const hidden = whyHidden(context, "releases");
@@ -83,6 +83,7 @@ async function restoreRelease(
     target: isDraft ? targetOf(context, release) : undefined,
   });
 
+  if (!begun && receiver.hasBranches) await writer.waitForPush?.();
   const create = (): Promise<LiveRelease> => writer.createRelease(wanted("pending", first));
   const live = begun?.live ?? (await tally.orGap(what, () => tally.create("releases", key, create)));
   if (!live) return;

@@ -111,6 +111,7 @@ export function receiverOf(
   return {
     ...facts,
     defaultBranch: headTarget(head)?.replace(/^refs\/heads\//, ""),
+    hasBranches: [...statuses].some(([ref, status]) => ref.startsWith("refs/heads/") && status === "present"),
     hasAllRefs: !updates.some(didNotArrive),
     refStatus: (ref) => statuses.get(ref) ?? "absent",
   };

@@ -46,10 +46,10 @@ export const giteaWriter: ForgeWriter = {
 const featureFields = { issues: "has_issues", pulls: "has_pull_requests", releases: "has_releases" };
 /** The fields of a protection that name accounts and teams. */
 const namesField = /_(usernames?|teams)$/;
-const pushWait = { intervalMs: 200, tries: 50 };
+const pushWait = { intervalMs: 200, tries: 150 };
 
 class GiteaRepository extends RepositoryEndpoints implements RepositoryWriter {
-  private hasWaited = false;
+  private hasReadPush = false;
 
   constructor(
     api: WriterApi,
@@ -72,6 +72,14 @@ class GiteaRepository extends RepositoryEndpoints implements RepositoryWriter {
       });
     }
     await this.patch("", { [featureFields[feature]]: isOn });
+  }
+
+  /** A new repository is `empty` until Gitea starts on the push. It reads the commits' messages just after that. */
+  async waitForPush(): Promise<void> {
+    for (let tries = 0; !this.hasReadPush && tries < pushWait.tries; tries++) {
+      this.hasReadPush = !valueAt(await this.get(""), "empty");
+      await sleep(pushWait.intervalMs);
+    }
   }
 
   async isTrusted(login: string): Promise<boolean> {
@@ -136,7 +144,6 @@ class GiteaRepository extends RepositoryEndpoints implements RepositoryWriter {
   }
 
   async createPull({ head, base, isDraft, ...pull }: NewPull): Promise<LiveItem> {
-    await this.waitForPush();
     const title = isDraft && !/^(WIP:|\[WIP\])/i.test(pull.title) ? `WIP: ${pull.title}` : pull.title;
     const json = await this.post("/pulls", { ...fieldsOf(pull), title, head, base });
     return { ...issueOf(json, json), files: [] };
@@ -182,7 +189,6 @@ class GiteaRepository extends RepositoryEndpoints implements RepositoryWriter {
   }
 
   async createRelease(release: NewRelease): Promise<LiveRelease> {
-    await this.waitForPush();
     const json = await this.post("/releases", {
       ...releaseFieldsOf(release),
       tag_name: release.tag,
@@ -249,15 +255,6 @@ class GiteaRepository extends RepositoryEndpoints implements RepositoryWriter {
       const lost = listAt(body, field).filter((name) => !listAt(json, field).includes(name));
       return lost.length > 0 ? `${lost.join(", ")} in ${field}` : [];
     });
-  }
-
-  /** Gitea reads a push in the background. Until then, a new repository takes no pull request and no release. */
-  private async waitForPush(): Promise<void> {
-    for (let tries = 0; !this.hasWaited && tries < pushWait.tries; tries++) {
-      if (!valueAt(await this.get(""), "empty")) break;
-      await sleep(pushWait.intervalMs);
-    }
-    this.hasWaited = true;
   }
 
   /** `start` ends where the next parameter of the query begins. */

@@ -86,6 +86,11 @@ export interface RepositoryWriter {
   /** `choosesNumbers` says that the token may give a new issue any free number. */
   describe(): Promise<{ features: Record<Feature, boolean>; choosesNumbers: boolean }>;
   setFeature(feature: Feature, isOn: boolean): Promise<void>;
+  /**
+   * Waits for a while, until the forge has read the push in the background. Before that it may refuse pull requests and
+   * releases, and `Fixes #1` in an old commit would close the new issue. Absent if the forge does not show it.
+   */
+  waitForPush?(): Promise<void>;
   /** Whether an author is the token's own account, or administers the repository. Only such a one's text can be a restore's. */
   isTrusted(login: string): Promise<boolean>;
 
