@@ -26,6 +26,14 @@ export class Gaps {
     return [...this.byName.values()];
   }
 
+  /** Names what a restore could not tell to be absent. It sees a missing file for itself. */
+  get lacks(): string[] {
+    const names = this.all.flatMap(
+      ({ kind, what }) => ({ list: what, item: "the comments or reviews of some items", file: [] })[kind],
+    );
+    return [...new Set(names)].sort();
+  }
+
   has(what: string): boolean {
     return this.byName.has(what);
   }

@@ -234,7 +234,6 @@ class MetadataRun {
     const stored = jsonOrUndefined((await tree.read(aboutPath))?.toString() ?? "") as AboutForge | undefined;
     const complete = cursor.passedMs !== undefined || stored?.complete === true;
     if (!treeId && !complete && tree.changes.added === 0) return;
-    const lacks = gaps.all.flatMap(({ kind, what }) => (kind === "list" ? [what] : [])).sort();
     const repository = this.api.knownRepository;
     const membersOnly = repository ? this.source.reader.membersOnly?.(repository) : stored?.membersOnly;
     const about: AboutForge = {
@@ -242,7 +241,7 @@ class MetadataRun {
       forge: this.source.forge.name,
       repository: this.source.url,
       complete,
-      lacks,
+      lacks: gaps.lacks,
       ...(membersOnly?.length && { membersOnly }),
     };
     await tree.write(aboutPath, encodeJson(about));

@@ -78,7 +78,10 @@ test("an item or a list that the forge fails on holds up no other, and an outage
   tracker.addIssue();
   forge.intercept = ({ path }) => (/\/pulls\/3\/reviews|\/labels/.test(path) ? { status: 500 } : undefined);
   expect((await archive()).gaps).toMatchObject([{ what: "labels" }, { what: "issues/0xx/3.json" }]);
-  expect(aboutOf(dir)).toMatchObject({ complete: true, lacks: ["labels"] });
+  expect(aboutOf(dir)).toMatchObject({
+    complete: true,
+    lacks: ["labels", "the comments or reviews of some items"],
+  });
   expect(git(dir, ["show", "main:issues/0xx/4.json"])).toContain("Text of 4");
 
   forge.intercept = () => ({ status: 503 });

@@ -26,7 +26,7 @@ export interface AboutForge {
   repository: string;
   /** False until the first full pass has finished. */
   complete: boolean;
-  /** The lists that could not be read, such as "branch protections". What the archive has of them is older. */
+  /** What could not be read, such as "branch protections". What the archive has of it is older. */
   lacks: string[];
   /** The folders that only the repository's members could see, whatever its visibility. Absent if there are none. */
   membersOnly?: string[];
