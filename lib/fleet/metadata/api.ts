@@ -78,11 +78,9 @@ export class MetadataApi implements RepositoryApi {
     for (let position: PagePosition | undefined = start; position;) {
       const sentMs = Date.now();
       const condition: Record<string, string> = etag && position === start ? { "if-none-match": etag } : {};
-      const page: ApiPage | undefined = await this.request(
-        `${path.split("?")[0]}?${position.query}`,
-        condition,
-      ).catch((error: unknown) => (isNotModified(error) ? undefined : Promise.reject(error)));
-      if (!page) return;
+      const page: ApiPage = await this.request(`${path.split("?")[0]}?${position.query}`, condition);
+      // A reply of 304 has no body.
+      if (page.body === undefined && "if-none-match" in condition) return;
       const { body: items, header, url }: ApiPage = page;
       if (!Array.isArray(items))
         throw new PackvaultError("protocol", `${shown(url)} did not answer with a list`);
@@ -184,7 +182,7 @@ export class MetadataApi implements RepositoryApi {
     const page = await this.client
       .request(this.source.place.api + path, "GET", undefined, headers)
       .catch((error: unknown) => {
-        if (!isNotModified(error)) this.rateLimit.countRequest();
+        this.rateLimit.countRequest();
         throw error;
       });
     this.forgeMs = Date.parse(page.header("date") ?? "") || Date.now();
@@ -195,8 +193,4 @@ export class MetadataApi implements RepositoryApi {
   private isRedirected({ url }: ApiPage, path: string): boolean {
     return url.href !== new URL(this.source.place.api + path).href;
   }
-}
-
-function isNotModified(error: unknown): boolean {
-  return hasCode(error, "server") && error.httpStatus === 304;
 }

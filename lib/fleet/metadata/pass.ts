@@ -27,7 +27,7 @@ export async function beginPassIfDue({ archive, api, reader, cursor, gaps }: Met
     listsDue: reader.lists.map(({ name }) => name),
   });
   cursor.pass = { startedMs, listed: [], done: [], seen: {} };
-  // A reply of 304 does not show the forge's time, by which `readChanges` notices a clock that was set back.
+  // `readChanges` notices a clock that was set back only on a page, and a reply of 304 gives none.
   for (const state of Object.values(cursor.feeds)) if (state.sinceMs > api.forgeMs) state.etag = undefined;
   for (const { name } of reader.feeds.filter(isSecondary))
     cursor.feeds[name] ??= { sinceMs: api.forgeMs - overlapMs };

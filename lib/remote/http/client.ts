@@ -46,8 +46,8 @@ export class HttpClient {
   }
 
   /**
-   * Sends a request, without retries, and returns a 2xx reply. For an error status, throws an error with
-   * `httpStatus`.
+   * Sends a request, without retries, and returns a 2xx reply, or the 304 that it asks for. For an error status, throws
+   * an error with `httpStatus`.
    */
   async send(address: URL | string, request: HttpRequest = {}): Promise<HttpReply> {
     const first = new URL(address);
@@ -57,6 +57,7 @@ export class HttpClient {
       const secrets = request.secrets && (url.origin === first.origin ? request.secrets : {});
       const { reply, credentials } = await this.sendAuthenticated(url, { ...request, method, body, secrets });
       if (reply.status >= 200 && reply.status < 300) return reply;
+      if (reply.status === 304 && "if-none-match" in lowerCased(request.headers)) return reply;
       const { status, headers } = reply;
       if (![301, 302, 303, 307, 308].includes(status) || !headers.location) {
         throw statusError({ url, status, headers, credentials, explanation: await this.explanation(reply) });

@@ -210,3 +210,15 @@ test.each(["github", "gitlab"] as const)(
     await expectCurrent();
   },
 );
+
+test("quiet runs leave a fifth too on GitLab, where a reply of 304 counts", async () => {
+  const { forge, fill, archive } = await metadataOn("gitlab");
+  fill();
+  await archive();
+  await archive();
+  forge.rateLimit = { limit: 20, windowMs: 3600_000 };
+  forge.clearLog();
+  for (let run = 0; run < 6; run++) await archive();
+  expect(await archive()).toMatchObject({ status: "partial", requests: 0 });
+  expect(forge.apiLog.map((line) => line.slice(-3))).toEqual(Array(16).fill("304"));
+});
