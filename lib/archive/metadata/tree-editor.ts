@@ -31,7 +31,7 @@ export class TreeEditor {
 
   constructor(
     id: Oid | undefined,
-    private readonly objects: { read(id: Oid): Promise<GitObject | undefined> },
+    private readonly objects: { read(id: Oid): Promise<GitObject | undefined>; freeCaches?(): void },
     private readonly format: ObjectFormat,
   ) {
     this.root = { type: "tree", id };
@@ -100,6 +100,7 @@ export class TreeEditor {
     this.root = { type: "tree", id };
     this.changes = { added: 0, changed: 0, removed: 0, bytes: 0 };
     this.loadedEntries = 0;
+    this.objects.freeCaches?.();
   }
 
   /** Frees memory if many folders are loaded. Returns false if the folders that have changed are too many for that. */
@@ -111,6 +112,7 @@ export class TreeEditor {
       return entries;
     };
     if (this.loadedEntries <= maxLoadedEntries) return true;
+    this.objects.freeCaches?.();
     return (this.loadedEntries = unload(this.root)) <= maxLoadedEntries / 2;
   }
 

@@ -149,6 +149,11 @@ export class ArchivedObjects {
     if (cacheablePacks([pack]).length > 0) this.open(pack).files = Promise.resolve(files);
   }
 
+  /** Frees what `read` has cached of the packs, which grows with their number. The indexes stay. */
+  freeCaches(): void {
+    for (const opened of this.opened.values()) opened.reader = undefined;
+  }
+
   /** Writes the index cache for the packs that are live now. */
   async saveIndexCache(): Promise<void> {
     const packs = cacheablePacks(this.archive.state.packs);
