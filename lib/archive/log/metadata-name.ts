@@ -1,4 +1,5 @@
 /** The name by which users know a metadata archive: its repository's URL, with `@metadata` in place of `.git`. No I/O. */
+import { parentOfMetadata } from "./location.ts";
 
 export function metadataNameOf(url: string): string {
   return `${url.replace(/\.git$/, "")}@metadata`;
@@ -11,6 +12,6 @@ export function withoutMetadataSuffix(text: string): string | undefined {
 
 /** Returns the name to show for an archive, which commands take too. A metadata archive's `repository` is its parent's. */
 export function shownName({ repository, location }: { repository: string; location: string }): string {
-  const isUnmarked = location.endsWith("@metadata.git") && withoutMetadataSuffix(repository) === undefined;
+  const isUnmarked = parentOfMetadata(location) && withoutMetadataSuffix(repository) === undefined;
   return repository && isUnmarked ? metadataNameOf(repository) : repository;
 }

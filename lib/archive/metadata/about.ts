@@ -2,7 +2,7 @@
 import { jsonOrUndefined } from "../../base/json.ts";
 import type { TreeEditor } from "./tree-editor.ts";
 
-const aboutPath = "forge.json";
+export const aboutPath = "forge.json";
 
 /** Whether the tree says that it is not complete. */
 export async function isIncomplete(tree: TreeEditor): Promise<boolean> {

@@ -1,8 +1,4 @@
 /** An HTTP client for forges' REST APIs, which handles paging, token renewal and rate limits. */
-import { randomUUID } from "node:crypto";
-import { mkdtemp, rm, stat, writeFile } from "node:fs/promises";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isDeepStrictEqual } from "node:util";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
@@ -16,6 +12,7 @@ import { isLoopback } from "../../remote/http/loopback.ts";
 import type { RemoteOptions } from "../../remote/remote.ts";
 import type { ApiPage } from "./forge.ts";
 import { nextLink } from "./json.ts";
+import { type UploadForm, type UploadSource, withUploadBody } from "./upload.ts";
 
 /**
  * Returns the Authorization header, and is called for each request. `refused` says that the last header got a 401.
@@ -64,32 +61,6 @@ async function jsonOf(http: HttpClient, reply: HttpReply, mayBeEmpty = false): P
   } catch {
     throw new PackvaultError("protocol", `the reply from ${shown(reply.url)} is not JSON`);
   }
-}
-
-/** A file to upload. */
-export interface UploadSource {
-  name: string;
-  size: number;
-  /** Yields its bytes. It throws, at the latest after the last of them, if they are not the right ones. */
-  content(): AsyncIterable<Buffer>;
-}
-
-export interface UploadForm {
-  /** Default: POST. */
-  method?: "POST" | "PUT";
-  /** The field of a multipart form that holds the file. Without one, the file is the whole body. */
-  field?: string;
-}
-
-/** Yields a multipart form with one file (RFC 7578). */
-async function* multipart(file: UploadSource, field: string, boundary: string): AsyncIterable<Buffer> {
-  const name = file.name.replace(/["\\\p{Cc}]/gu, "_");
-  yield Buffer.from(
-    `--${boundary}\r\nContent-Disposition: form-data; name="${field}"; filename="${name}"\r\n` +
-      "Content-Type: application/octet-stream\r\n\r\n",
-  );
-  yield* file.content();
-  yield Buffer.from(`\r\n--${boundary}--\r\n`);
 }
 
 interface ApiOptions extends RemoteOptions {
@@ -162,7 +133,7 @@ export class ApiClient {
     return this.writeOnce(url, { method, ...body });
   }
 
-  /** Like `write`, for a file. The body goes to disk first, so that nothing is sent of a file that is damaged. */
+  /** Like `write`, for a file. */
   async upload(
     url: string,
     file: UploadSource,
@@ -171,16 +142,9 @@ export class ApiClient {
     // GitHub takes files at uploads.github.com, beside api.github.com.
     const uploads = this.origin.replace(/\/\/(api\.)?/, "//uploads.");
     if (!url.startsWith(`${uploads}/`)) this.sameOriginUrl(url, new URL(this.base), "wants files at");
-    const dir = await mkdtemp(join(this.options.scratchDir ?? tmpdir(), "upload-"));
-    try {
-      const [path, boundary] = [join(dir, "body"), randomUUID()];
-      await writeFile(path, field ? multipart(file, field, boundary) : file.content());
-      const type = field ? `multipart/form-data; boundary=${boundary}` : "application/octet-stream";
-      const body = { path, size: (await stat(path)).size };
-      return await this.writeOnce(url, { method, body, headers: { "content-type": type } });
-    } finally {
-      await rm(dir, { recursive: true, force: true });
-    }
+    return withUploadBody(file, field, this.options.scratchDir, (request) =>
+      this.writeOnce(url, { method, ...request }),
+    );
   }
 
   /** Starts a download, without retries. The token goes along only if `isSignedIn`, and follows no redirect elsewhere. */

@@ -18,7 +18,8 @@ export type PartKind = "comment" | "pull" | "review" | "review-comment" | "discu
 /** The folders of the lists, whose members have no parts. */
 export type ListFolder = "labels" | "milestones" | "releases" | "protections" | "rulesets";
 
-export const aboutPath = "forge.json";
+export { aboutPath } from "../../../archive/metadata/about.ts";
+
 /** The content of `forge.json`. */
 export interface AboutForge {
   layout: 1;

@@ -8,7 +8,7 @@ import type {
   NewItem,
   RepositoryWriter,
 } from "../../forges/admin/metadata/writer.ts";
-import type { UploadSource } from "../../forges/api.ts";
+import type { UploadSource } from "../../forges/upload.ts";
 import type { ItemFolder } from "../../forges/metadata/layout.ts";
 import { referenceTo } from "./wording.ts";
 

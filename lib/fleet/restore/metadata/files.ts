@@ -7,7 +7,7 @@ import { hasCode, PackvaultError } from "../../../base/errors.ts";
 import { count } from "../../../base/text.ts";
 import type { LfsPointer } from "../../../git/lfs-pointer.ts";
 import type { LiveFile } from "../../forges/admin/metadata/writer.ts";
-import type { UploadSource } from "../../forges/api.ts";
+import type { UploadSource } from "../../forges/upload.ts";
 import type { ArchivedFile } from "./archived.ts";
 import type { RestoreContext } from "./context.ts";
 import { relinked } from "./text.ts";

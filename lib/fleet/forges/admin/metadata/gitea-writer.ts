@@ -1,7 +1,7 @@
 /** Writes issues, pull requests and releases to Gitea and Forgejo. */
 import { setTimeout as sleep } from "node:timers/promises";
 import { hasCode, PackvaultError } from "../../../../base/errors.ts";
-import type { UploadSource } from "../../api.ts";
+import type { UploadSource } from "../../upload.ts";
 import { apiPathOf, type RepositoryPath } from "../../forge.ts";
 import { nextGiteaPage } from "../../gitea.ts";
 import { textAt, valueAt } from "../../json.ts";

@@ -2,7 +2,7 @@
 import { hasCode } from "../../../../base/errors.ts";
 import { secondMs } from "../../../../base/quantities.ts";
 import { sha256 } from "../../../../git/object-id.ts";
-import type { UploadSource } from "../../api.ts";
+import type { UploadSource } from "../../upload.ts";
 import { apiPathOf } from "../../forge.ts";
 import { textAt, valueAt } from "../../json.ts";
 import { listAt, numberAt } from "../../metadata/common.ts";

@@ -1,6 +1,6 @@
 /** Writes issues, merge requests and releases to GitLab. */
 import { sha256 } from "../../../../git/object-id.ts";
-import type { UploadSource } from "../../api.ts";
+import type { UploadSource } from "../../upload.ts";
 import { nextGitlabPage, projectPath } from "../../gitlab.ts";
 import { textAt, valueAt } from "../../json.ts";
 import { numberAt } from "../../metadata/common.ts";

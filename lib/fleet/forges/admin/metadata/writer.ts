@@ -2,7 +2,7 @@
  * The interface by which a restore writes issues and releases to one kind of forge. A writer only translates.
  * fleet/restore/metadata words each text, and decides what is missing and what to try again.
  */
-import type { UploadForm, UploadSource } from "../../api.ts";
+import type { UploadForm, UploadSource } from "../../upload.ts";
 import type { ApiPage, RepositoryPath } from "../../forge.ts";
 import type { ItemFolder, ItemName } from "../../metadata/layout.ts";
 import type { Comment, Item, Label, Milestone, Protection, Release } from "./model.ts";
