@@ -1,4 +1,5 @@
 /** The events that an operation reports to its caller: warnings, notices and progress. */
+import { printable } from "./text.ts";
 
 /** The kind of work that a progress event measures. */
 export type Phase = "receiving" | "resolving" | "uploading" | "downloading" | "lfs" | "verifying" | "packing";
@@ -24,3 +25,11 @@ export type RunEvent =
 
 /** The function that receives an operation's events. */
 export type Report = (event: RunEvent) => void;
+
+/** Returns the report for one of several runs. Each line names the repository, and progress would be noise. */
+export function reportAbout(repository: string, report: Report | undefined): Report {
+  return (event) => {
+    if (event.kind === "progress" || event.kind === "remote") return;
+    report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
+  };
+}

@@ -6,7 +6,7 @@ export const aboutPath = "forge.json";
 
 /** Whether the tree says that it is not complete. */
 export async function isIncomplete(tree: TreeEditor): Promise<boolean> {
-  const about = jsonOrUndefined((await tree.read(aboutPath))?.toString() ?? "");
+  const about = jsonOrUndefined(await tree.read(aboutPath));
   return (about as { complete?: unknown } | undefined)?.complete === false;
 }
 

@@ -1,5 +1,6 @@
 /** Works out which repositories an owner had at a given time, and under which names. */
 import { hasCode, PackvaultError, toPackvaultError } from "../../base/errors.ts";
+import { groupBy } from "../../base/groups.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { secondMs } from "../../base/quantities.ts";
 import { printable } from "../../base/text.ts";
@@ -236,10 +237,4 @@ function withUniqueNames(
 function supersede(member: Member, nth: number): void {
   member.name = withIdSuffix(member.name, member.profile.id ?? "earlier", nth + 1);
   member.isSuperseded = true;
-}
-
-function groupBy(members: Member[], keyOf: (member: Member) => string): Map<string, Member[]> {
-  const groups = new Map<string, Member[]>();
-  for (const member of members) groups.set(keyOf(member), [...(groups.get(keyOf(member)) ?? []), member]);
-  return groups;
 }

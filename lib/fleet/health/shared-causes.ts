@@ -1,4 +1,5 @@
 /** Groups the repositories whose metadata has the same problem, so that one wrong token is reported once. */
+import { groupBy } from "../../base/groups.ts";
 
 /** It takes this many repositories for a problem to be reported for all of them together. */
 export const minShared = 5;
@@ -10,12 +11,7 @@ export function ownerOf(url: string): string {
 
 /** Groups the items that have the same key, if `minShared` do. Each other item is a group by itself. */
 export function groupShared<T>(items: readonly T[], keyOf: (item: T) => string | undefined): T[][] {
-  const groups = new Map<unknown, T[]>();
-  for (const item of items) {
-    const key = keyOf(item) ?? item;
-    if (!groups.has(key)) groups.set(key, []);
-    groups.get(key)!.push(item);
-  }
+  const groups = groupBy(items, (item) => keyOf(item) ?? item);
   return [...groups.values()].flatMap((group) =>
     group.length < minShared ? group.map((item) => [item]) : [group],
   );

@@ -2,8 +2,6 @@
 import type { ArchiveResult } from "../../archive/open/results.ts";
 import { type Share, Shares } from "../../archive/open/shares.ts";
 import { hasCode } from "../../base/errors.ts";
-import type { Report } from "../../base/events.ts";
-import { printable } from "../../base/text.ts";
 import type { RunOutcome, TargetRun } from "./run-target.ts";
 
 /** Gives each run an equal share. One that needs more is run again alone, once those under way have ended. */
@@ -19,14 +17,6 @@ export class ParallelRuns extends Shares {
     if (outcome.result && first.outcome.result) outcome.result = joined(first.outcome.result, outcome.result);
     return { outcome, key, alerts: [...first.alerts, ...alerts] };
   }
-}
-
-/** Returns the report for one of several runs. Each line names the repository, and progress would be noise. */
-export function reportAbout(repository: string, report: Report | undefined): Report {
-  return (event) => {
-    if (event.kind === "progress" || event.kind === "remote") return;
-    report?.({ kind: event.kind, message: `${printable(repository)}: ${event.message}` });
-  };
 }
 
 /** Whether a run failed in a way that the whole memory and disk may mend. */

@@ -1,5 +1,6 @@
 /** The second part of `sync`: archives issues, pull requests and releases, once all git data is stored. */
 import { type Share, Shares } from "../../archive/open/shares.ts";
+import { reportAbout } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import type { Store } from "../../store/store.ts";
 import type { Settings } from "../config/settings.ts";
@@ -9,7 +10,6 @@ import type { MetadataOutcome } from "../messages/results.ts";
 import { needsRoom } from "../metadata/download.ts";
 import { hasMetadata } from "../metadata/source.ts";
 import { lastAttemptMs } from "./metadata-check-times.ts";
-import { reportAbout } from "./parallel-runs.ts";
 import { rateLimitOf, runMetadata } from "./run-metadata.ts";
 
 export interface SyncMetadataOptions extends Access {

@@ -1,5 +1,6 @@
 /** The `sync` command: discovers the fleet's repositories and archives them in this process, without a queue. */
 import { messageOf } from "../../base/errors.ts";
+import { reportAbout } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import { Connections } from "../../remote/http/connections.ts";
@@ -17,7 +18,7 @@ import { followMissing } from "../identity/missing.ts";
 import type { Job } from "../messages/job.ts";
 import { type Alert, failureOf, type SyncOutcome, type SyncResult } from "../messages/results.ts";
 import { withMetadataWarnings } from "./metadata-warnings.ts";
-import { ParallelRuns, reportAbout } from "./parallel-runs.ts";
+import { ParallelRuns } from "./parallel-runs.ts";
 import { runTarget } from "./run-target.ts";
 import type { SyncedMetadata, SyncMetadataOptions } from "./sync-metadata.ts";
 import { SyncNotices } from "./sync-notices.ts";

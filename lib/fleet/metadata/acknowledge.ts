@@ -14,13 +14,12 @@ import { forges } from "../forges/registry.ts";
 import {
   type Acknowledgements,
   type GapSummary,
-  isOpenGap,
   type MetadataGap,
   type MetadataStatusField,
   metadataStatusOf,
 } from "../messages/metadata.ts";
 import { type Failure, failureOf } from "../messages/results.ts";
-import { furtherGaps, rankOf } from "./gaps.ts";
+import { furtherGaps, withAcknowledgements } from "./gaps.ts";
 import { readablesOf } from "./rights.ts";
 
 type Field = MetadataStatusField["metadata"];
@@ -113,11 +112,7 @@ function acknowledged(field: Field, { lists, undo }: AcknowledgeGapsOptions): Fi
   const total = field.openGaps + field.acknowledgedGaps;
   const shownOpen = (gaps: MetadataGap[]): number => gaps.filter((gap) => !gap.acknowledged).length;
   const next = { ...field, ...(lists ? forLists(field, lists, undo) : undo ? withdrawn : forAll(field)) };
-  const gaps = field.gaps
-    .map(({ acknowledged, ...gap }): MetadataGap =>
-      isOpenGap(gap, next) ? gap : { ...gap, acknowledged: true },
-    )
-    .sort((a, b) => rankOf(a) - rankOf(b));
+  const gaps = withAcknowledgements(field.gaps, next);
   const openGaps = lists ? field.openGaps - shownOpen(field.gaps) + shownOpen(gaps) : undo ? total : 0;
   return { ...next, gaps, openGaps, acknowledgedGaps: total - openGaps };
 }

@@ -76,7 +76,7 @@ export class CursorFile {
   static async load(open: OpenMetadata): Promise<CursorFile> {
     const { archive, writer } = open;
     const text = (await archive.store.read(cursorKey))?.toString();
-    const { success, output } = v.safeParse(cursorSchema, jsonOrUndefined(text ?? ""));
+    const { success, output } = v.safeParse(cursorSchema, jsonOrUndefined(text));
     const { snapshot, lost } = archive.state;
     // A cursor is behind if a run died before it could write one. The same changes are then read again.
     const isBehind = (from: number): boolean =>

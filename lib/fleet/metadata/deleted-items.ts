@@ -62,7 +62,7 @@ async function readableItems(
   const hasPulls = feed.rights ? await mayRead(context, feed.rights.pulls) : hasIssues;
   return async (item) => {
     if (hasIssues === hasPulls) return hasIssues;
-    const json = jsonOrUndefined((await context.writer.tree.read(itemPath(item)))?.toString() ?? "");
+    const json = jsonOrUndefined(await context.writer.tree.read(itemPath(item)));
     // If only its comments are stored, it may be of either kind.
     return json !== undefined && (valueAt(json, "pull_request") ? hasPulls : hasIssues);
   };

@@ -80,17 +80,28 @@ export class Gaps {
 
   /** `latest` may be newer than the acknowledgements that the run began with. */
   summary(latest: Acknowledgements | undefined): GapSummary {
-    const gaps = this.all
-      .map(({ triedMs, ...gap }): MetadataGap =>
-        isOpenGap(gap, latest) ? gap : { ...gap, acknowledged: true },
-      )
-      .sort((a, b) => rankOf(a) - rankOf(b));
+    const gaps = withAcknowledgements(
+      this.all.map(({ triedMs, ...gap }) => gap),
+      latest,
+    );
     const openGaps = gaps.filter(({ acknowledged }) => !acknowledged).length;
     return { gaps: gaps.slice(0, maxShownGaps), openGaps, acknowledgedGaps: gaps.length - openGaps };
   }
 }
 
+/** Returns the gaps with the acknowledged ones marked, in the order in which they are shown. */
+export function withAcknowledgements(
+  gaps: readonly MetadataGap[],
+  acknowledgements: Acknowledgements | undefined,
+): MetadataGap[] {
+  return gaps
+    .map(({ acknowledged, ...gap }): MetadataGap =>
+      isOpenGap(gap, acknowledgements) ? gap : { ...gap, acknowledged: true },
+    )
+    .sort((a, b) => rankOf(a) - rankOf(b));
+}
+
 /** Open gaps come first, and of those the whole lists. */
-export function rankOf({ acknowledged, kind }: MetadataGap): number {
+function rankOf({ acknowledged, kind }: MetadataGap): number {
   return (acknowledged ? 2 : 0) + (kind === "list" ? 0 : 1);
 }

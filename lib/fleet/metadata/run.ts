@@ -231,7 +231,7 @@ class MetadataRun {
   /** Commits the changes with `forge.json`. Nothing is committed before the forge has given anything. */
   private async commit({ writer, cursor, gaps }: MetadataContext): Promise<void> {
     const { tree, treeId } = writer;
-    const stored = jsonOrUndefined((await tree.read(aboutPath))?.toString() ?? "") as AboutForge | undefined;
+    const stored = jsonOrUndefined(await tree.read(aboutPath)) as AboutForge | undefined;
     const complete = cursor.passedMs !== undefined || stored?.complete === true;
     if (!treeId && !complete && tree.changes.added === 0) return;
     const repository = this.api.knownRepository;

@@ -95,7 +95,7 @@ async function readOrRemove(context: MetadataContext, { folder, number }: ItemNa
 async function retryFile(context: MetadataContext, { what }: StoredGap): Promise<void> {
   const { api, reader, writer, gaps } = context;
   const owner = ownerOfFile(what);
-  const json = jsonOrUndefined((await writer.tree.read(owner))?.toString() ?? "");
+  const json = jsonOrUndefined(await writer.tree.read(owner));
   const file = reader.filesOf(json, api.source.place).find((each) => filePath(owner, each) === what);
   if (file) await fetchFile(context, what, file);
   else gaps.remove(what);

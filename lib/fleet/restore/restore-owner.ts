@@ -3,9 +3,9 @@ import { archiveKey } from "../../archive/log/location.ts";
 import { visibilities } from "../../archive/log/profile.ts";
 import { fleetAt, type Member } from "../../archive/restore/fleet-at.ts";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import type { Report } from "../../base/events.ts";
+import { reportAbout } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
-import { printable, shellQuoted } from "../../base/text.ts";
+import { shellQuoted } from "../../base/text.ts";
 import type { Settings } from "../config/settings.ts";
 import type { Visibility } from "../forges/admin/admin.ts";
 import { isWikiUrl, type Owner } from "../forges/forge.ts";
@@ -162,11 +162,7 @@ async function restoreMember(
   settings: Settings,
   request: RestoreRequest,
 ): Promise<{ part: Part; addMetadata?: () => Promise<Part> }> {
-  // Restores interleave, so each line needs its repository's name, and their progress would be noise.
-  const report: Report = (event) => {
-    if (event.kind === "progress" || event.kind === "remote") return;
-    request.report?.({ kind: event.kind, message: `${printable(url)}: ${event.message}` });
-  };
+  const report = reportAbout(url, request.report);
   const isWiki = isWikiUrl(url);
   const restore = new RepositoryRestore(
     isWiki ? repositoryOfWiki(member) : member,

@@ -5,7 +5,7 @@ import type { CommonOptions } from "../../archive/open/options.ts";
 import { Shares } from "../../archive/open/shares.ts";
 import { archivesUnder, metadataUnder } from "../../archive/restore/select-archives.ts";
 import { hasCode, PackvaultError } from "../../base/errors.ts";
-import type { Report } from "../../base/events.ts";
+import { reportAbout } from "../../base/events.ts";
 import { mapParallel } from "../../base/parallel.ts";
 import { printable } from "../../base/text.ts";
 import type { Store } from "../../store/store.ts";
@@ -117,14 +117,7 @@ async function runOn<R>(
 ): Promise<Ending<R>> {
   const hadLittleTime = isPastHalfTime(startedMs, options.deadlineMs);
   const isLate = (): boolean => Date.now() >= (options.deadlineMs ?? Infinity);
-  // Operations interleave, so each line needs its repository's name, and their progress would be noise.
-  const report: Report = (event) => {
-    if (event.kind === "progress" || event.kind === "remote") return;
-    options.report?.({
-      kind: event.kind,
-      message: `${printable(shownName({ ...archive, location: archive.key }))}: ${event.message}`,
-    });
-  };
+  const report = reportAbout(shownName({ ...archive, location: archive.key }), options.report);
   const run = async (share = {}): Promise<Ending<R>> =>
     isLate() ? "skipped" : { result: await operation(archive, { ...options, report, ...share }) };
   try {
